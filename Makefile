@@ -1,0 +1,46 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+CYTHON := $(shell find appliance shm workers -name '*.pyx' -o -name '*.pxd')
+PROTO := $(shell find appliance -name '*.proto')
+
+.PHONY: run test lint bench build clean
+
+run: build
+	@echo 'Try:  dig @127.0.0.1 -p 5300 www.example.com'
+	@exec $(BIN)/shardns serve -c examples/shardns.toml
+
+test: .venv/.dev
+	@tools/install-test-tools.sh
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/cython-lint $(CYTHON)
+
+bench: .venv/.dev
+	$(BIN)/python -m perf.blocked $(ARGS)
+
+build: .venv/.built
+
+clean:
+	rm -rf .venv build *.egg-info examples/state
+	find appliance shm workers \( -name '*.so' -o -name '*_pb2.py*' \) -delete
+
+.venv/.made: constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { echo 'shardns needs Python 3.11 or later'; exit 1; }
+	@$(PYTHON) -c 'import ensurepip, os, sysconfig; os.stat(sysconfig.get_path("include") + "/Python.h")' 2>/dev/null \
+		|| tools/apt-install.sh python3-venv python3-dev
+	$(PYTHON) -m venv .venv
+	$(INSTALL) setuptools Cython grpcio-tools
+	@touch $@
+
+.venv/.built: .venv/.made pyproject.toml setup.py $(CYTHON) $(PROTO)
+	$(INSTALL) --no-build-isolation --editable .
+	@touch $@
+
+.venv/.dev: .venv/.built
+	$(INSTALL) $$($(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["dev"])')
+	@touch $@

@@ -1,0 +1,1 @@
+"""Turning sources into segments, and segments into generations."""

@@ -1,0 +1,73 @@
+"""The directory of segments: naming new ones, finding those still good after a restart, and deleting the rest."""
+
+import contextlib
+import logging
+import secrets
+from collections.abc import Set
+from pathlib import Path
+
+import msgspec
+
+from appliance.builder import hosts_segment
+from appliance.builder.ledger import Built, Ledger, SourceKey
+from shm import block_index, name_table
+from shm.manifest import FILE_NAME, Manifest, read_manifest
+from shm.segment import Format, Segment, SegmentError
+
+log = logging.getLogger(__name__)
+
+_FORMATS = {"hosts": hosts_segment.FORMAT, "blocklist": block_index.FORMAT}
+_SUFFIX = ".segment"
+
+
+class Shelf:
+    """Opening it reads every byte of the last generation. What is damaged or of another version is left out."""
+
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self.hash_key = secrets.token_bytes(16)
+        self.manifest: Manifest | None = None
+        self.names: Built | None = None  # None unless the manifest's name table is sound
+        self.restored: dict[SourceKey, Built] = {}
+        if not (directory / FILE_NAME).exists():
+            return
+        try:
+            manifest = read_manifest(directory)
+            ledger = msgspec.msgpack.decode(manifest.ledger, type=Ledger)
+        except (SegmentError, msgspec.DecodeError) as error:
+            log.warning("%s; building everything again", error)
+            return
+        self.manifest, self.hash_key = manifest, manifest.hash_key
+        self.restored = {
+            key: built for key, built in ledger.sources if self._is_sound(built.segment, _FORMATS[key.kind])
+        }
+        if self._is_sound(manifest.names, name_table.FORMAT):
+            self.names = ledger.names
+
+    def new_path(self, kind: str) -> Path:
+        """A name never used before: workers know a segment by it."""
+        return self.directory / f"{kind}-{secrets.token_hex(8)}{_SUFFIX}"
+
+    def size(self, segment: str) -> int:
+        """0 if it is gone."""
+        try:
+            return (self.directory / segment).stat().st_size
+        except OSError:
+            return 0
+
+    def all_but(self, keep: Set[str]) -> list[Path]:
+        return [path for path in self.directory.glob(f"*{_SUFFIX}") if path.name not in keep]
+
+    def _is_sound(self, segment: str, form: Format) -> bool:
+        try:
+            Segment(self.directory / segment, form).verify()
+        except SegmentError as error:
+            log.warning("%s; building it again", error)
+            return False
+        return True
+
+
+def delete(paths: list[Path]) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.unlink()

@@ -1,0 +1,66 @@
+"""Reports as lines for people to read."""
+
+from collections.abc import Iterator
+
+from appliance.control.messages import CheckReport, Explanation, ReloadReport, SourceReport, StatusReport
+
+Report = CheckReport | StatusReport | ReloadReport | Explanation
+
+
+def render(report: Report) -> Iterator[str]:
+    match report:
+        case CheckReport():
+            yield from _check(report)
+        case StatusReport():
+            yield from _status(report)
+        case ReloadReport():
+            yield f"reloaded; every worker serves generation {report.generation}"
+        case Explanation():
+            yield from _explanation(report)
+
+
+def _source(source: SourceReport) -> Iterator[str]:
+    yield f"{source.kind} {source.source}: {source.rules:,} rules, {source.skipped:,} lines skipped"
+    if source.error:
+        yield f"  error: {source.error}"
+
+
+def _check(report: CheckReport) -> Iterator[str]:
+    for source in report.sources:
+        yield from _source(source)
+        for skip in source.skipped_lines:
+            yield f"  {skip.source}:{skip.line}: {skip.reason}"
+        if more := source.skipped - len(source.skipped_lines):
+            yield f"  and {more:,} more"
+    yield "ok" if report.ok else "not ok"
+
+
+def _status(report: StatusReport) -> Iterator[str]:
+    state = "ready" if report.ready else "not ready"
+    yield f"{state}: generation {report.generation}, pid {report.pid}, on {', '.join(report.listen)}"
+    if report.error:
+        yield f"  error: {report.error}"
+    results = ", ".join(f"{count:,} {result}" for result, count in report.results.items())
+    yield f"queries: {results}; replies: {report.truncated:,} truncated, {report.unsent:,} unsent"
+    for number, worker in enumerate(report.workers):
+        state = f"pid {worker.pid}, generation {worker.generation}" if worker.pid else "waiting to restart"
+        yield f"worker {number}: {state}, {worker.queries:,} queries, {worker.restarts} restarts"
+    for source in report.sources:
+        yield from _source(source)
+    if etcd := report.etcd:
+        yield (
+            etcd.error or f"etcd at {etcd.endpoint}: {f'revision {etcd.revision}' if etcd.revision else 'not read yet'}"
+        )
+
+
+def _explanation(report: Explanation) -> Iterator[str]:
+    yield f"{report.name} {report.type} from {report.client}: {report.rcode}"
+    rows = [
+        *(("answer", record) for record in report.answer),
+        *(("authority", record) for record in report.authority),
+        ("stage", f"{report.stage} ({report.reason})"),
+        ("matched", report.matched),
+        ("source", report.source),
+        ("zone", report.zone),
+    ]
+    yield from (f"  {title + ':':<11}{value}" for title, value in rows if value)

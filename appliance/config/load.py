@@ -1,0 +1,149 @@
+"""From a file and flags to a checked configuration."""
+
+import difflib
+import os
+import re
+import tomllib
+import typing
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import fields, replace
+
+from appliance.config.schema import Blocklist, Config, Section
+from appliance.config.values import Duration, ListenAddress, Location, resolve_path
+from appliance.errors import OperatorError, quoted
+from appliance.sources.hosts import parse_hosts
+from appliance.sources.text import Document, SourceError, read_lines
+
+SYSTEM_FILE = Path("/etc/shardns/shardns.toml")
+MAX_BYTES = 16 * 2**20
+
+
+class Flags(msgspec.Struct, frozen=True):
+    """Sources are added to the file's. The others replace its values."""
+
+    cwd: str
+    listen: list[str] = msgspec.field(default_factory=list)
+    hosts: list[str] = msgspec.field(default_factory=list)
+    blocklists: list[str] = msgspec.field(default_factory=list)
+    workers: int | None = None
+    state_dir: str | None = None
+
+
+class Origin(msgspec.Struct, frozen=True):
+    """All that a configuration is made from. A replaced builder starts from this, whatever the file says by then."""
+
+    flags: Flags
+    path: str | None
+    text: str = ""
+
+    def read_again(self) -> "Origin":
+        if self.path is None:
+            return self
+        chunks = read_lines(Document(self.path, path=self.path), MAX_BYTES)
+        data = b"".join(chunk for _, chunk in chunks)
+        return replace(self, text=data.decode(errors="replace"))  # harmless in a comment, refused in a value
+
+
+def find_origin(path: str | None, flags: Flags) -> Origin:
+    path = path or os.environ.get("SHARDNS_CONFIG") or (str(SYSTEM_FILE) if os.access(SYSTEM_FILE, os.F_OK) else None)
+    return Origin(flags, path and str(Path(flags.cwd, path))).read_again()
+
+
+def parse_config(origin: Origin) -> Config:
+    place = origin.path or "the command line"
+    try:
+        config = _with_flags(_decode(origin), origin.flags)
+        parse_hosts(inline_hosts(config))
+    except (ValueError, RecursionError, SourceError, msgspec.ValidationError) as error:
+        raise OperatorError(f"{place}: {_reword(str(error))}") from None
+    return config
+
+
+def find_state_dir(origin: Origin) -> Path:
+    """Reads no other key, so that a mistake elsewhere in the file does not cut commands off from the appliance."""
+    if origin.flags.state_dir is not None:
+        return parse_config(Origin(origin.flags, None)).server.state_dir
+    try:
+        server = tomllib.loads(origin.text).get("server", {})
+        text = server.get("state_dir") if isinstance(server, dict) else None
+        return resolve_path(text, _base(origin)) if isinstance(text, str) else Config().server.state_dir
+    except (ValueError, RecursionError) as error:
+        raise OperatorError(f"{origin.path}: {error}") from None
+
+
+def inline_hosts(config: Config) -> Document:
+    return Document("hosts.inline", data=config.hosts.inline.encode())
+
+
+def _base(origin: Origin) -> Path:
+    return Path(origin.path).parent if origin.path else Path(origin.flags.cwd)
+
+
+def _decode(origin: Origin) -> Config:
+    def from_text(kind: type, value: object) -> object:
+        if not isinstance(value, str):
+            raise TypeError('expected a duration in quotes, such as "3s"' if kind is Duration else "expected a string")
+        if "\ufffd" in value:
+            raise ValueError(f"{quoted(value)} is not in UTF-8; save the file as UTF-8")
+        if kind is Path:
+            return resolve_path(value, _base(origin))
+        return Location(value, _base(origin)) if kind is Location else kind(value)
+
+    table = tomllib.loads(origin.text)
+    _refuse_unknown_keys(table, Config, "")
+    return msgspec.convert(table, Config, dec_hook=from_text)
+
+
+def _with_flags(config: Config, flags: Flags) -> Config:
+    cwd = Path(flags.cwd)
+    server = replace(
+        config.server,
+        listen=[ListenAddress(text) for text in flags.listen] or config.server.listen,
+        workers=flags.workers or config.server.workers,
+        state_dir=config.server.state_dir if flags.state_dir is None else resolve_path(flags.state_dir, cwd),
+    )
+    hosts = replace(config.hosts, sources=config.hosts.sources + [Location(text, cwd) for text in flags.hosts])
+    lists = config.blocklist + [Blocklist(Location(text, cwd)) for text in flags.blocklists]
+    return replace(config, server=server, hosts=hosts, blocklist=lists)
+
+
+def _sections_in(section: type[Section]) -> dict[str, type[Section]]:
+    return {
+        field.name: candidate
+        for field in fields(section)
+        for candidate in _leaves(field.type)
+        if isinstance(candidate, type) and issubclass(candidate, Section)
+    }
+
+
+def _leaves(annotation: object) -> list[object]:
+    return [leaf for argument in typing.get_args(annotation) for leaf in _leaves(argument)] or [annotation]
+
+
+def _refuse_unknown_keys(table: dict[str, Any], section: type[Section], prefix: str) -> None:
+    known, inner = section.__struct_fields__, _sections_in(section)
+    for key, value in table.items():
+        if key not in known:
+            raise ValueError(f"unknown key {quoted(prefix + key)}; {_advice(key, known)}")
+        for number, entry in enumerate(value if isinstance(value, list) else [value]):
+            if key in inner and isinstance(entry, dict):
+                index = f"[{number}]" if isinstance(value, list) else ""
+                _refuse_unknown_keys(entry, inner[key], f"{prefix}{key}{index}.")
+
+
+def _advice(key: str, known: tuple[str, ...]) -> str:
+    if near := difflib.get_close_matches(key.lower(), known, n=1):
+        return f"did you mean {near[0]!r}?"
+    homes = [name for name, section in _sections_in(Config).items() if key in section.__struct_fields__]
+    return f"it belongs under {' or '.join(homes)}" if homes else f"the keys here are {', '.join(known)}"
+
+
+def _reword(message: str) -> str:
+    """Put msgspec's "cause - at `$.key`" the way round that people read it, and in TOML's words."""
+    parts = re.fullmatch(r"(.*) - at `\$\.(.*)`", message, re.DOTALL)
+    if not parts:
+        return message
+    return f"{parts[2]}: {parts[1].replace(' | null`', '`').replace('`object`', '`table`')}"

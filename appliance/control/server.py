@@ -1,0 +1,34 @@
+"""Serving the control socket. It speaks gRPC; the commands' own calls carry MessagePack in a BytesValue."""
+
+from collections.abc import Awaitable, Callable, Mapping
+
+import msgspec
+from google.protobuf.wrappers_pb2 import BytesValue
+from grpclib.const import Cardinality, Handler, Status
+from grpclib.exceptions import GRPCError
+from grpclib.server import Stream
+
+from appliance.control.messages import SERVICE
+from appliance.errors import OperatorError
+
+Method = Callable[[bytes], Awaitable[object]]
+
+
+class ControlService:
+    def __init__(self, methods: Mapping[str, Method]) -> None:
+        self._methods = methods
+
+    def __mapping__(self) -> dict[str, Handler]:
+        return {f"{SERVICE}/{name}": _handler(method) for name, method in self._methods.items()}
+
+
+def _handler(method: Method) -> Handler:
+    async def handle(stream: Stream[BytesValue, BytesValue]) -> None:
+        request = await stream.recv_message()
+        try:
+            report = await method(request.value if request else b"")
+        except OperatorError as error:
+            raise GRPCError(Status.FAILED_PRECONDITION, str(error)) from None
+        await stream.send_message(BytesValue(value=msgspec.msgpack.encode(report)))
+
+    return Handler(handle, Cardinality.UNARY_UNARY, BytesValue, BytesValue)

@@ -1,0 +1,62 @@
+"""The state directory: what is where in it, and who owns it."""
+
+import contextlib
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from appliance.errors import OperatorError
+
+_LOCK_PATIENCE = 0.5  # the children of a supervisor that was just killed hold the lock until they are gone too
+
+
+def default_state_dir() -> Path:
+    if from_systemd := os.environ.get("STATE_DIRECTORY"):
+        return Path(from_systemd.partition(":")[0])
+    if from_user := os.environ.get("XDG_STATE_HOME"):
+        return Path(from_user, "shardns")
+    return Path("/var/lib/shardns") if os.geteuid() == 0 else Path.home() / ".local/state/shardns"
+
+
+def segments_dir(state_dir: Path) -> Path:
+    return state_dir / "segments"
+
+
+@contextlib.contextmanager
+def control_address(state_dir: Path) -> Iterator[str]:
+    """A name for the control socket that fits a socket address's 108 bytes, however deep the directory is."""
+    descriptor = os.open(state_dir, os.O_PATH | os.O_DIRECTORY)
+    try:
+        yield f"/proc/self/fd/{descriptor}/control.sock"
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def owning(state_dir: Path) -> Iterator[None]:
+    """Make the directory and lock it, for this process and those that it forks."""
+    try:
+        state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        segments_dir(state_dir).mkdir(mode=0o700, exist_ok=True)
+        lock = (state_dir / "lock").open("a+")
+    except OSError as error:
+        raise OperatorError(f"cannot use state directory {state_dir}: {error.strerror}") from None
+    with lock:
+        deadline = time.monotonic() + _LOCK_PATIENCE
+        while True:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    holder = os.pread(lock.fileno(), 16, 0).decode(errors="replace").strip() or "unknown"
+                    raise OperatorError(
+                        f"state directory {state_dir} is in use by another shardns (pid {holder})"
+                    ) from None
+                time.sleep(0.02)
+        with contextlib.suppress(OSError):  # a full disk must not keep the last generation from being served
+            os.ftruncate(lock.fileno(), 0)
+            os.write(lock.fileno(), b"%d\n" % os.getpid())
+        yield

@@ -1,0 +1,1 @@
+"""Where store: sources are kept."""

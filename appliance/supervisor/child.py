@@ -1,0 +1,94 @@
+"""One supervised role: forking it, noticing that it died or hangs, and pacing its restarts."""
+
+import logging
+import os
+import signal
+import time
+from collections.abc import Callable
+
+from appliance.lineage import become_child
+from appliance.logs import log_as
+from shm.word import Word
+
+log = logging.getLogger(__name__)
+
+_SETTLED_SECONDS = 5.0  # a child that lived this long was not in a crash loop
+_PAUSES = (0.0, 0.0, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 5.0)  # before each restart in a row
+
+
+class Child:
+    def __init__(self, role: str, main: Callable[[], None], heartbeat: Word, missed_checks_allowed: int) -> None:
+        self.role = role
+        self.pid = 0
+        self.due = 0.0  # when to start it, while it has no pid
+        self._main = main
+        self._heartbeat = heartbeat
+        self._missed_checks_allowed = missed_checks_allowed
+        self._last_beat = self._missed_checks = self._deaths_in_a_row = 0
+        self._started = 0.0
+
+    def start(self) -> None:
+        parent = os.getpid()
+        self._started, self._missed_checks = time.monotonic(), 0
+        # Blocked until the child has replaced the supervisor's handlers.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        try:
+            self.pid = os.fork()
+            if self.pid == 0:
+                self._run(parent)
+        except OSError as error:
+            self._schedule(f"cannot be forked: {error.strerror}")
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    def signal(self, number: int) -> None:
+        if self.pid:
+            os.kill(self.pid, number)
+
+    def reap(self, restart: bool = True) -> bool:
+        """Whether it has just ended."""
+        pid, status = os.waitpid(self.pid, os.WNOHANG) if self.pid else (0, 0)
+        if not pid:
+            return False
+        self.pid = 0
+        if restart:
+            code = os.waitstatus_to_exitcode(status)
+            how = (
+                f"was ended by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with status {code}"
+            )
+            self._schedule(f"(pid {pid}) {how}")
+        return True
+
+    def check_heartbeat(self) -> None:
+        """Counts checks and not seconds, so that a machine that was paused as a whole blames nobody."""
+        beat = self._heartbeat.value
+        self._missed_checks = self._missed_checks + 1 if self.pid and beat == self._last_beat else 0
+        self._last_beat = beat
+        if self._missed_checks == self._missed_checks_allowed + 1:
+            log.error("%s (pid %d) hangs; killing it", self.role, self.pid)
+            self.signal(signal.SIGKILL)
+
+    def _schedule(self, event: str) -> None:
+        now = time.monotonic()
+        if now - self._started > _SETTLED_SECONDS:
+            self._deaths_in_a_row = 0
+        pause = _PAUSES[min(self._deaths_in_a_row, len(_PAUSES) - 1)]
+        self._deaths_in_a_row += 1
+        self.due = now + pause
+        log.error("%s %s; starting it again%s", self.role, event, f" in {pause:g} s" if pause else "")
+
+    def _run(self, parent: int) -> None:
+        status = 1
+        try:
+            signal.set_wakeup_fd(-1)
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+            become_child(parent, f"shardns-{self.role.partition(' ')[0]}")
+            signal.pthread_sigmask(signal.SIG_SETMASK, {signal.SIGHUP})  # it waits for a child that wants it
+            log_as(self.role)
+            self._main()
+            status = 0
+        except BaseException:
+            log.exception("crashed")
+        finally:
+            os._exit(status)  # the stack below is the supervisor's, and so is its cleaning up

@@ -1,0 +1,1 @@
+"""The structures that processes share, each writer beside its reader. Internal."""

@@ -1,0 +1,104 @@
+"""Segments: immutable files that are mapped, never copied.
+
+A segment is one MessagePack document (`_Document`). Its arrays start on cache-line boundaries and are decoded as views
+into the mapping, which lasts until the last such view is dropped. The checksum comes last and covers every byte before
+it, so a segment larger than memory is written in one pass.
+"""
+
+import mmap
+import os
+import struct
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import msgspec
+import xxhash
+
+ALIGNMENT = 64
+MAX_ARRAY_BYTES = 2**32 - 1  # MessagePack's limit for one binary field
+_CHECKSUM_BYTES = 8
+
+_Head = TypeVar("_Head")
+
+
+class SegmentError(Exception):
+    """The segment is missing, damaged or of another format, and must be built again."""
+
+
+class Format(NamedTuple):
+    kind: str
+    version: int
+
+
+class _Array(msgspec.Struct, array_like=True):
+    padding: bytes
+    data: memoryview
+
+
+class _Document(msgspec.Struct, array_like=True):
+    kind: str
+    version: int
+    arrays: list[_Array]
+    head: msgspec.Raw
+    checksum: bytes
+
+
+class Segment:
+    """A segment, mapped read-only. Opening checks its frame and format; `verify` reads every byte."""
+
+    def __init__(self, path: Path, expected: Format) -> None:
+        self.path = path
+        try:
+            with path.open("rb") as file:
+                self._mapping = mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)
+            self._document = msgspec.msgpack.decode(self._mapping, type=_Document)
+        except OSError as error:
+            raise SegmentError(f"{path}: {error.strerror}") from None
+        except (ValueError, RecursionError, msgspec.DecodeError) as error:
+            raise SegmentError(f"{path}: damaged: {error}") from None
+        kind, version = self._document.kind, self._document.version
+        if (kind, version) != expected:
+            raise SegmentError(
+                f"{path}: holds {kind} version {version}, not {expected.kind} version {expected.version}"
+            )
+        self.arrays = [array.data for array in self._document.arrays]
+
+    def head(self, shape: type[_Head]) -> _Head:
+        try:
+            return msgspec.msgpack.decode(self._document.head, type=shape)
+        except (ValueError, msgspec.DecodeError) as error:
+            raise SegmentError(f"{self.path}: damaged: {error}") from None
+
+    def verify(self) -> None:
+        if xxhash.xxh3_64_digest(memoryview(self._mapping)[:-_CHECKSUM_BYTES]) != self._document.checksum:
+            raise SegmentError(f"{self.path}: damaged: wrong checksum")
+
+
+def write_segment(
+    path: Path, form: Format, head: object, arrays: Iterable[bytes | bytearray] = (), array_count: int = 0
+) -> None:
+    """Write and fsync a segment. `arrays` is consumed one at a time, and `head` is encoded after the last.
+
+    msgspec can only encode a whole document in memory, so the framing around the arrays is written here.
+    """
+    checksum = xxhash.xxh3_64()
+    with path.open("wb") as file:
+
+        def emit(data: bytes | bytearray) -> None:
+            checksum.update(data)
+            file.write(data)
+
+        emit(b"\x95" + msgspec.msgpack.encode(form.kind) + msgspec.msgpack.encode(form.version))
+        emit(struct.pack(">BI", 0xDD, array_count))
+        for _, array in zip(range(array_count), arrays, strict=True):
+            if len(array) > MAX_ARRAY_BYTES:
+                raise OverflowError(f"{path}: an array of {len(array)} bytes does not fit a segment")
+            padding = -(file.tell() + 8) % ALIGNMENT  # 8 bytes frame the pair, its padding and its data
+            emit(struct.pack(f">BBB{padding}xBI", 0x92, 0xC4, padding, 0xC6, len(array)))
+            emit(array)
+        emit(msgspec.msgpack.encode(head))
+        emit(bytes((0xC4, _CHECKSUM_BYTES)))
+        file.write(checksum.digest())
+        file.flush()
+        os.fsync(file.fileno())

@@ -1,0 +1,1 @@
+"""The worker process: wire format, answering engine and transports. Internal."""

@@ -1,0 +1,1 @@
+"""Deciding what a query's answer is, without I/O."""

@@ -1,0 +1,17 @@
+from typing import Literal, TypedDict, type_check_only
+
+from shm.counters import Lane
+from workers.answering.view import View
+
+@type_check_only
+class Reason(TypedDict):
+    stage: Literal["dropped", "invalid", "unsupported", "local", "zone", "untrusted", "blocked", "unknown"]
+    matched_depth: int
+    covers_subdomains: bool
+    zone_depth: int
+    list_number: int
+
+class Engine:
+    def __init__(self, view: View, lane: Lane) -> None: ...
+    def switch(self, view: View) -> None: ...
+    def answer(self, packet: bytes, client: bytes, stream: bool = False) -> tuple[bytes, Reason]: ...

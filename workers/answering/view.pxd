@@ -1,0 +1,58 @@
+from libc.stdint cimport uint64_t
+
+from shm.block_index cimport Index
+from shm.name_table cimport Table
+from shm.native cimport uint128_t
+from shm.records cimport Records
+from shm.siphash cimport HashKey
+
+
+cdef enum:  # shm.manifest.ListAction
+    ACTION_ALLOW = 0
+    ACTION_SINKHOLE = 1
+    ACTION_NXDOMAIN = 2
+    ACTION_NODATA = 3
+    ACTION_REFUSED = 4
+
+
+cdef struct RuleList:
+    Index index
+    int action
+    Records ipv4
+    Records ipv6
+
+
+cdef struct AddressRange:
+    uint128_t first
+    uint128_t last
+
+
+cdef struct Generation:
+    HashKey key
+    uint64_t suffix_depths  # those that any table probes
+    Table names
+    RuleList* lists
+    int list_count
+    AddressRange* trusted
+    int trusted_count
+    Records host_soa
+    Records block_soa
+
+
+cdef class View:
+    cdef Generation generation
+    cdef readonly object manifest
+    cdef dict mapped
+
+
+cdef inline bint is_trusted(const Generation* generation, uint128_t client) noexcept nogil:
+    cdef int low = 0, high = generation.trusted_count, middle
+    while low < high:
+        middle = (low + high) >> 1
+        if client < generation.trusted[middle].first:
+            high = middle
+        elif client > generation.trusted[middle].last:
+            low = middle + 1
+        else:
+            return True
+    return False

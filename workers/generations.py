@@ -1,0 +1,32 @@
+"""Following the generations that the builder publishes."""
+
+import logging
+from pathlib import Path
+
+import trio
+
+from shm.manifest import read_manifest
+from shm.segment import SegmentError
+from shm.word import Word
+from workers.answering.view import View
+
+log = logging.getLogger(__name__)
+
+_RECHECK_SECONDS = 2  # covers a builder killed between raising the word and waking us
+
+
+async def next_view(directory: Path, published: Word, current: View | None) -> View:
+    """Wait for a generation newer than `current`, and map it."""
+    serving = current.manifest.generation if current else 0
+    complaint = None
+    while True:
+        seen = published.value
+        if seen > serving:
+            try:
+                return View(directory, read_manifest(directory), current)
+            except SegmentError as error:
+                # A segment is deleted once a newer generation is published, so losing that race is no fault.
+                if published.value == seen and complaint != str(error):
+                    complaint = str(error)
+                    log.error("cannot map generation %d: %s", seen, error)
+        await trio.to_thread.run_sync(published.wait, seen, _RECHECK_SECONDS, abandon_on_cancel=True)

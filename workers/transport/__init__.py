@@ -1,0 +1,1 @@
+"""Moving messages between sockets and the engine."""

@@ -1,0 +1,60 @@
+"""Which connection to close when there are too many."""
+
+from collections import OrderedDict, defaultdict
+from collections.abc import Hashable
+from typing import Generic, TypeVar
+
+_Connection = TypeVar("_Connection", bound=Hashable)
+
+
+class Connections(Generic[_Connection]):
+    """Open connections by client. Every operation takes constant time.
+
+    The one to close is the longest idle of the client that has most, so a client that hoards connections displaces only
+    its own. Among clients with equally many, it is the one that has been quiet for longest.
+    """
+
+    def __init__(self) -> None:
+        self._client_of: dict[_Connection, bytes] = {}
+        self._of_client: dict[bytes, OrderedDict[_Connection, None]] = {}
+        self._clients_holding: defaultdict[int, OrderedDict[bytes, None]] = defaultdict(OrderedDict)
+        self._most = 0
+
+    def __len__(self) -> int:
+        return len(self._client_of)
+
+    def add(self, connection: _Connection, client: bytes) -> None:
+        held = self._of_client.setdefault(client, OrderedDict())
+        held[connection] = None
+        self._client_of[connection] = client
+        self._recount(client, len(held) - 1, len(held))
+
+    def touch(self, connection: _Connection) -> None:
+        if (client := self._client_of.get(connection)) is not None:
+            held = self._of_client[client]
+            held.move_to_end(connection)
+            self._clients_holding[len(held)].move_to_end(client)
+
+    def discard(self, connection: _Connection) -> None:
+        if (client := self._client_of.pop(connection, None)) is not None:
+            held = self._of_client[client]
+            del held[connection]
+            self._recount(client, len(held) + 1, len(held))
+            if not held:
+                del self._of_client[client]
+
+    def pop_least_deserving(self) -> _Connection:
+        client = next(iter(self._clients_holding[self._most]))
+        connection = next(iter(self._of_client[client]))
+        self.discard(connection)
+        return connection
+
+    def _recount(self, client: bytes, before: int, after: int) -> None:
+        if before:
+            del self._clients_holding[before][client]
+            if not self._clients_holding[before]:
+                del self._clients_holding[before]
+        if after:
+            self._clients_holding[after][client] = None
+        if after > self._most or self._most not in self._clients_holding:
+            self._most = after

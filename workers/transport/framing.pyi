@@ -1,0 +1,3 @@
+from workers.answering.engine import Engine
+
+def answer_frames(engine: Engine, received: bytearray, client: bytes) -> bytes: ...

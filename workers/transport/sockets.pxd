@@ -1,0 +1,59 @@
+from libc.stdint cimport uint8_t, uint16_t, uint32_t
+from posix.uio cimport iovec
+
+
+cdef extern from "<sys/socket.h>" nogil:
+    enum:
+        AF_INET
+        MSG_DONTWAIT
+        MSG_WAITFORONE
+
+    struct msghdr:
+        void* msg_name
+        unsigned msg_namelen
+        iovec* msg_iov
+        size_t msg_iovlen
+        void* msg_control
+        size_t msg_controllen
+        int msg_flags
+
+    struct mmsghdr:
+        msghdr msg_hdr
+        unsigned msg_len
+
+    struct cmsghdr:
+        int cmsg_level
+        int cmsg_type
+
+    cmsghdr* CMSG_FIRSTHDR(msghdr* message)
+    uint8_t* CMSG_DATA(cmsghdr* control)
+    int recvmmsg(int socket, mmsghdr* messages, unsigned count, int flags, void* timeout)
+    int sendmmsg(int socket, mmsghdr* messages, unsigned count, int flags)
+
+
+cdef extern from "<netinet/in.h>" nogil:
+    enum:
+        IPPROTO_IP
+
+    struct in_addr:
+        uint32_t s_addr
+
+    struct in6_addr:
+        uint8_t s6_addr[16]
+
+    struct sockaddr_in:
+        in_addr sin_addr
+
+    struct sockaddr_in6:
+        uint16_t sin6_family
+        in6_addr sin6_addr
+
+    struct in_pktinfo:
+        int ipi_ifindex
+
+    struct in6_pktinfo:
+        in6_addr ipi6_addr
+        unsigned ipi6_ifindex
+
+    uint32_t ntohl(uint32_t value)
+    bint IN6_IS_ADDR_LINKLOCAL(const in6_addr* address)

@@ -1,0 +1,56 @@
+"""Runs the compiled UDP loop on a thread of its own, as a trio task."""
+
+import select
+import signal
+import socket
+import threading
+
+import trio
+
+from workers.answering.engine import Engine
+from workers.transport.udp_loop import UdpLoop
+
+_INTERRUPT = signal.SIGURG  # otherwise unused, and harmless
+
+
+class UdpServer:
+    """A thread for each socket sleeps in recvmmsg itself, which saves the poll that a shared thread would need."""
+
+    def __init__(self, sock: socket.socket, engine: Engine) -> None:
+        self._loop = UdpLoop(sock.fileno(), engine)
+        self._queue = select.poll()
+        self._queue.register(sock, select.POLLIN)
+        self._seen_batches = 0
+        self._thread: int | None = None
+
+    def is_stalled(self) -> bool:
+        """Whether queries are waiting although no batch was finished since the last call."""
+        before, self._seen_batches = self._seen_batches, self._loop.batches
+        return before == self._seen_batches and bool(self._queue.poll(0))
+
+    async def serve(self) -> None:
+        """Serve until cancelled. Queries already taken from the socket are answered first."""
+        signal.signal(_INTERRUPT, lambda *_: None)
+        ended = trio.Event()
+
+        async def run() -> None:
+            try:
+                await trio.to_thread.run_sync(self._run, thread_name="udp", limiter=trio.CapacityLimiter(1))
+            finally:
+                ended.set()
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(run)
+            try:
+                await trio.sleep_forever()
+            finally:
+                self._loop.stop()
+                while not ended.is_set():  # repeated, as a signal just before recvmmsg does not wake it
+                    if self._thread is not None:
+                        signal.pthread_kill(self._thread, _INTERRUPT)
+                    with trio.move_on_after(0.01, shield=True):
+                        await ended.wait()
+
+    def _run(self) -> None:
+        self._thread = threading.get_ident()
+        self._loop.run()

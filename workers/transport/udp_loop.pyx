@@ -1,0 +1,148 @@
+"""The UDP loop: receive a batch, answer it, send it. It holds no GIL and allocates nothing."""
+
+import os
+
+from libc.errno cimport EINTR, ENOMEM, errno
+from libc.stdint cimport uint8_t, uint64_t
+from libc.stdlib cimport calloc, free
+from posix.uio cimport iovec
+
+from shm.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store, uint128_t
+from workers.answering.engine cimport Engine
+from workers.answering.exchange cimport Exchange, address_from
+from workers.transport cimport sockets
+from workers.wire cimport codes
+
+
+cdef enum:
+    BATCH = 32  # more saves little in system calls, and the first reply waits for the last query
+    MAX_QUERY = 1500  # above the size that we advertise; a longer one arrives cut off and gets FORMERR
+
+
+cdef struct Datagram:
+    sockets.sockaddr_in6 peer
+    uint64_t control[5]  # room for one in6_pktinfo, aligned
+    iovec query_vector
+    iovec reply_vector
+    uint8_t query[MAX_QUERY]
+    uint8_t reply[codes.EDNS_UDP_SIZE]
+
+
+cdef struct Batch:
+    sockets.mmsghdr received[BATCH]
+    sockets.mmsghdr replies[BATCH]
+    Datagram datagrams[BATCH]
+    Exchange exchanges[BATCH]
+
+
+cdef class UdpLoop:
+    """Serves one blocking socket. If the socket reports where packets were sent to, replies leave from there."""
+
+    cdef int descriptor
+    cdef Engine engine
+    cdef Batch* batch
+    cdef uint64_t finished
+    cdef uint64_t stopping
+
+    def __init__(self, int descriptor, Engine engine not None):
+        cdef Datagram* datagram
+        cdef sockets.msghdr* header
+        self.descriptor = descriptor
+        self.engine = engine
+        self.batch = <Batch*>calloc(1, sizeof(Batch))
+        if not self.batch:
+            raise MemoryError
+        for number in range(BATCH):
+            datagram = &self.batch.datagrams[number]
+            datagram.query_vector.iov_base = datagram.query
+            datagram.query_vector.iov_len = MAX_QUERY
+            datagram.reply_vector.iov_base = datagram.reply
+            header = &self.batch.received[number].msg_hdr
+            header.msg_name = &datagram.peer
+            header.msg_iov = &datagram.query_vector
+            header.msg_iovlen = 1
+            header.msg_control = datagram.control
+            make_room(header, datagram)
+            self.batch.exchanges[number].packet = datagram.query
+            self.batch.exchanges[number].buffer = datagram.reply
+
+    def __dealloc__(self):
+        free(self.batch)
+
+    @property
+    def batches(self):
+        """How many it has finished."""
+        return atomic_load(&self.finished, ACQUIRE)
+
+    def stop(self):
+        """Make `run` return once its batch is sent. If it is waiting for queries, it needs a signal to notice."""
+        atomic_store(&self.stopping, 1, RELEASE)
+
+    def run(self):
+        cdef int count, error = 0
+        with nogil:
+            while not error and not atomic_load(&self.stopping, ACQUIRE):
+                count = sockets.recvmmsg(self.descriptor, self.batch.received, BATCH, sockets.MSG_WAITFORONE, NULL)
+                if count > 0:
+                    self.answer(count)
+                    atomic_store(&self.finished, self.finished + 1, RELEASE)
+                elif errno != EINTR and errno != ENOMEM:  # an unconnected socket reports no errors from the network
+                    error = errno
+        if error:
+            raise OSError(error, os.strerror(error))
+
+    cdef void answer(self, int count) noexcept nogil:
+        cdef Batch* batch = self.batch
+        cdef sockets.msghdr* header
+        cdef int number, replies = 0
+        for number in range(count):
+            batch.exchanges[number].packet_size = batch.received[number].msg_len
+            batch.exchanges[number].client = client_of(&batch.datagrams[number].peer)
+        self.engine.answer_batch(batch.exchanges, count)
+        for number in range(count):
+            if batch.exchanges[number].reply_size:
+                batch.datagrams[number].reply_vector.iov_len = batch.exchanges[number].reply_size
+                header = &batch.replies[replies].msg_hdr
+                header[0] = batch.received[number].msg_hdr
+                header.msg_iov = &batch.datagrams[number].reply_vector
+                keep_only_source_address(header)
+                replies += 1
+            make_room(&batch.received[number].msg_hdr, &batch.datagrams[number])
+        self.send(replies)
+
+    cdef void send(self, int count) noexcept nogil:
+        # Never wait: replies to a neighbour that does not answer ARP can fill the send buffer.
+        cdef int done = 0, sent
+        while done < count:
+            sent = sockets.sendmmsg(self.descriptor, self.batch.replies + done, count - done, sockets.MSG_DONTWAIT)
+            if sent > 0:
+                done += sent
+            elif errno != EINTR:  # the error is that of the first message alone, such as one to port 0
+                self.engine.count_unsent()
+                done += 1
+
+
+cdef inline void make_room(sockets.msghdr* header, Datagram* datagram) noexcept nogil:
+    """The kernel overwrites both sizes with what it used."""
+    header.msg_namelen = sizeof(datagram.peer)
+    header.msg_controllen = sizeof(datagram.control)
+
+
+cdef inline uint128_t client_of(const sockets.sockaddr_in6* peer) noexcept nogil:
+    if peer.sin6_family == sockets.AF_INET:
+        return 0xFFFF00000000ULL | sockets.ntohl((<const sockets.sockaddr_in*>peer).sin_addr.s_addr)
+    return address_from(peer.sin6_addr.s6_addr)
+
+
+cdef inline void keep_only_source_address(sockets.msghdr* header) noexcept nogil:
+    """Received packet information names the interface too, but the way back may be another: leave it to routing."""
+    cdef sockets.cmsghdr* control = sockets.CMSG_FIRSTHDR(header)
+    cdef sockets.in6_pktinfo* info
+    if control == NULL:
+        return
+    if control.cmsg_level == sockets.IPPROTO_IP:
+        (<sockets.in_pktinfo*>sockets.CMSG_DATA(control)).ipi_ifindex = 0
+        return
+    info = <sockets.in6_pktinfo*>sockets.CMSG_DATA(control)
+    if not sockets.IN6_IS_ADDR_LINKLOCAL(&info.ipi6_addr):
+        info.ipi6_ifindex = 0

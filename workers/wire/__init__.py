@@ -1,0 +1,1 @@
+"""Reading queries and writing replies."""

@@ -1,0 +1,42 @@
+# Numbers from the DNS registries.
+
+cdef enum:
+    HEADER_SIZE = 12
+    MAX_MESSAGE = 65535
+    PLAIN_UDP_SIZE = 512
+    EDNS_UDP_SIZE = 1232  # fits IPv6's minimum MTU, so a reply is never fragmented
+
+    FLAG_QR = 0x8000
+    OPCODE_MASK = 0x7800
+    FLAG_AA = 0x0400
+    FLAG_TC = 0x0200
+    FLAG_RD = 0x0100
+    FLAG_CD = 0x0010
+    EDNS_FLAG_DO = 0x8000
+    POINTER = 0xC000
+
+    RCODE_NOERROR = 0
+    RCODE_FORMERR = 1
+    RCODE_NXDOMAIN = 3
+    RCODE_NOTIMP = 4
+    RCODE_REFUSED = 5
+    RCODE_BADVERS = 16
+
+    CLASS_IN = 1
+
+    TYPE_A = 1
+    TYPE_SOA = 6
+    TYPE_AAAA = 28
+    TYPE_OPT = 41
+    TYPE_TKEY = 249
+    TYPE_TSIG = 250
+    TYPE_IXFR = 251
+    TYPE_AXFR = 252
+    TYPE_MAILB = 253
+    TYPE_MAILA = 254
+
+    OPTION_EXTENDED_ERROR = 15
+    NO_EXTENDED_ERROR = -1
+    EXTENDED_BLOCKED = 15
+    EXTENDED_PROHIBITED = 18
+    EXTENDED_NOT_AUTHORITATIVE = 20

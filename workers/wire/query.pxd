@@ -1,0 +1,24 @@
+from libc.stdint cimport uint8_t, uint16_t
+
+from shm.name cimport Name
+
+
+cdef enum:
+    UNANSWERABLE = -1
+
+
+cdef struct Query:
+    uint16_t id
+    uint16_t flags
+    uint16_t qtype
+    uint16_t qclass
+    const uint8_t* question  # as it was sent, to be echoed
+    uint16_t question_size  # 0 unless there is exactly one question, and it is whole
+    bint edns
+    uint8_t edns_version
+    uint16_t edns_flags
+    uint16_t edns_size
+    Name name
+
+
+cdef int parse_query(const uint8_t* packet, size_t size, Query* query) noexcept nogil
