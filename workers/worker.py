@@ -49,6 +49,7 @@ class Worker:
         # An engine each, so that UDP never waits for a lock that Python's thread holds.
         udp_engine, tcp_engine = Engine(view, self._seat.udp), Engine(view, self._seat.tcp)
         tcp_server = TcpServer(tcp_engine, view.manifest.tcp_idle_timeout, view.manifest.tcp_connections)
+        self._seat.generation.value = view.manifest.generation
         for sock in self._sockets:
             if sock.type == socket.SOCK_DGRAM:
                 self._udp_servers.append(UdpServer(sock, udp_engine))
@@ -56,8 +57,11 @@ class Worker:
             else:
                 nursery.start_soon(tcp_server.serve, sock)
         while True:
-            self._seat.generation.value = view.manifest.generation
+            retired = [view]
             view = await next_view(self._directory, self._published, view)
             udp_engine.switch(view)
             tcp_engine.switch(view)
             tcp_server.set_limits(view.manifest.tcp_idle_timeout, view.manifest.tcp_connections)
+            self._seat.generation.value = view.manifest.generation
+            # The last process to unmap a deleted file frees its pages, which for a large index takes long.
+            await trio.to_thread.run_sync(retired.clear)

@@ -105,13 +105,13 @@ class Builder:
                     async with asyncio.timeout(_RETRY_SECONDS if store.error else _RECONCILE_SECONDS):
                         await changed.wait()
                 changed.clear()
-                await asyncio.shield(self._tasks.create_task(self._update(feeds)))  # a publication is never cut short
+                await self._update(feeds)
 
     async def _update(self, feeds: list[Feed]) -> None:
         await self._reader.read(feeds, self.store)
         if any(feed.latest is not feed.committed for feed in feeds):
             commit(feeds)
-            await self._publish()
+            await asyncio.shield(self._tasks.create_task(self._publish()))  # a publication is never cut short
 
     async def _publish(self, first: bool = False) -> None:
         async with self._publishing:

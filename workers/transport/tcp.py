@@ -31,7 +31,10 @@ class TcpServer:
         self._max_connections = min(max_connections, max(descriptors - _SPARE_DESCRIPTORS, descriptors // 2))
 
     async def serve(self, sock: socket.socket) -> None:
-        listener = trio.socket.from_stdlib_socket(sock)
+        with trio.socket.from_stdlib_socket(sock) as listener:
+            await self._accept(listener)
+
+    async def _accept(self, listener: trio.socket.SocketType) -> None:
         async with trio.open_nursery() as nursery:
             while True:
                 try:

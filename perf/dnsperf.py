@@ -1,0 +1,50 @@
+"""Running dnsperf against loopback, and reading its report."""
+
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import NamedTuple, Self
+
+
+class Report(NamedTuple):
+    sent: int
+    completed: int
+    lost: int
+    per_second: float
+    rcodes: dict[str, int]
+    replies: list[tuple[str, str]]  # rcode and name, if run with -v
+
+
+class Dnsperf:
+    """A run that ends by itself after `seconds`, whatever else `options` say."""
+
+    def __init__(self, port: int, queries: Path, seconds: float, *options: str, core: int | None = None) -> None:
+        pin = [] if core is None else ["taskset", "-c", str(core)]
+        command = [*pin, "dnsperf", "-s", "127.0.0.1", "-p", str(port), "-d", str(queries), "-l", str(seconds)]
+        self._output = tempfile.TemporaryFile()  # noqa: SIM115 - a pipe would stall it once full
+        self._process = subprocess.Popen([*command, *options], stdout=self._output)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._process.kill()
+        self._process.wait()
+        self._output.close()
+
+    def report(self) -> Report:
+        """Waits for the end of the run."""
+        self._process.wait()
+        self._output.seek(0)
+        output = self._output.read().decode()
+
+        def field(title: str) -> str:
+            if found := re.search(rf"^ *{title}: *(.*)", output, re.MULTILINE):
+                return found[1]
+            raise RuntimeError(f"dnsperf did not report {title!r}:\n{output}")
+
+        sent, completed, lost = (int(field(f"Queries {what}").split()[0]) for what in ("sent", "completed", "lost"))
+        rcodes = {name: int(count) for name, count in re.findall(r"([A-Z]+) (\d+)", field("Response codes"))}
+        replies = re.findall(r"^> ([A-Z]+) (\S+)", output, re.MULTILINE)
+        return Report(sent, completed, lost, float(field("Queries per second")), rcodes, replies)

@@ -1,0 +1,82 @@
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import hypothesis
+import pytest
+
+from tests.rig.appliance import Appliance
+from tests.rig.etcd import Etcd, etcd_binary
+from tests.rig.machine import require
+
+hypothesis.settings.register_profile("repeatable", deadline=None, derandomize=True, database=None)
+hypothesis.settings.load_profile("repeatable")
+
+os.environ["PATH"] += ":/usr/sbin:/sbin"
+os.environ["SHARDNS_CONFIG"] = str(Path(__file__).parent / "rig/empty.toml")  # never the machine's own
+
+
+@pytest.fixture
+def appliance(tmp_path):
+    with Appliance(tmp_path) as instance:
+        yield instance
+
+
+@pytest.fixture(scope="module")
+def shared_appliance(tmp_path_factory):
+    with Appliance(tmp_path_factory.mktemp("appliance")) as instance:
+        yield instance
+
+
+@pytest.fixture
+def etcd(request):
+    with tempfile.TemporaryDirectory() as directory:
+        server = Etcd(etcd_binary(getattr(request, "param", "pypi")), Path(directory))
+        with contextlib.closing(server):
+            server.start()
+            yield server
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"skipped in CI: {report.longrepr[2]}"
+    return report
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """Run a `namespace` test in a second pytest, inside network and mount namespaces."""
+    if not pyfuncitem.get_closest_marker("namespace"):
+        return None
+    if os.environ.get("SHARDNS_TEST_ISOLATED"):
+        subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+        return None
+    require("ip", "iproute2")
+    unshare = ["unshare", "--net", "--mount", "--map-root-user"]
+    if subprocess.run([*unshare, "true"], capture_output=True).returncode:
+        pytest.skip("this user may not make namespaces")
+    scratch = pyfuncitem.funcargs["tmp_path"] / "inner"
+    inner = subprocess.run(
+        [
+            *unshare,
+            sys.executable,
+            "-m",
+            "pytest",
+            "-q",
+            "-p",
+            "no:cacheprovider",
+            pyfuncitem.nodeid,
+            f"--basetemp={scratch}",
+        ],
+        cwd=pyfuncitem.config.rootpath,
+        env={**os.environ, "SHARDNS_TEST_ISOLATED": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert "1 passed" in inner.stdout, inner.stdout + inner.stderr
+    return True

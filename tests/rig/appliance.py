@@ -1,0 +1,123 @@
+import contextlib
+import json
+import socket
+import subprocess
+import sys
+import textwrap
+
+import dns.message
+import dns.query
+import dns.rcode
+import psutil
+
+from tests.rig.machine import eventually, free_port
+
+PATIENCE = 30
+SHARDNS = [sys.executable, "-m", "appliance"]
+
+
+def shardns(*arguments, **options):
+    return subprocess.run([*SHARDNS, *map(str, arguments)], capture_output=True, text=True, timeout=60, **options)
+
+
+def records(reply):
+    return sorted(record.to_text() for rrset in reply.answer for record in rrset)
+
+
+def outcome(reply):
+    """The answer's records; without any, NODATA or the rcode."""
+    return records(reply) or ("NODATA" if reply.rcode() == 0 else dns.rcode.to_text(reply.rcode()))
+
+
+class Appliance:
+    """The real daemon, with its files in one directory."""
+
+    def __init__(self, directory):
+        self.directory = directory
+        self.config = directory / "shardns.toml"
+        self.segments = directory / "state/segments"
+        self.port = free_port()
+        self.process = None
+        self._log = directory / "log"
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        if self.process:
+            self.stop()
+            print(self.log)
+            assert "Traceback" not in self.log
+
+    def write(self, name, text):
+        (self.directory / name).write_text(textwrap.dedent(text))
+
+    def configure(self, sections="", server="", workers=2, hosts=("127.0.0.1",)):
+        listen = json.dumps([f"{host}:{self.port}" for host in hosts])
+        count = f"workers = {workers}" if workers else ""
+        head = f'[server]\nlisten = {listen}\nstate_dir = "state"\n{count}\n{server}\n'
+        self.config.write_text(head + textwrap.dedent(sections))
+
+    def serve_hosts(self, text, sections="", **options):
+        self.write("hosts", text)
+        self.configure('[hosts]\nsources = ["hosts"]\n' + textwrap.dedent(sections), **options)
+        return self.start()
+
+    def spawn(self, prefix=()):
+        with self._log.open("w") as log:
+            command = [*prefix, *SHARDNS, "serve", "-c", self.config]
+            self.process = subprocess.Popen(command, stderr=log, process_group=0)
+
+    def start(self, prefix=()):
+        self.spawn(prefix)
+        eventually(lambda: "ready on" in self.log or self.process.poll() is not None)
+        assert self.process.poll() is None, self.log
+        return self
+
+    def stop(self):
+        self.process.terminate()
+        try:
+            return self.process.wait(PATIENCE)
+        finally:
+            self.process.kill()
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def run(self, command, *arguments):
+        return shardns(command, "-c", self.config, *arguments)
+
+    def report(self, command, *arguments):
+        result = self.run(command, "--json", *arguments)
+        assert result.returncode == 0, result.stderr
+        return json.loads(result.stdout)
+
+    def status(self):
+        return self.report("status")
+
+    def children(self, role):
+        found = []
+        for child in psutil.Process(self.process.pid).children(recursive=True):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                if child.name() == f"shardns-{role}" and child.status() != psutil.STATUS_ZOMBIE:
+                    found.append(child)
+        return found
+
+    def ask(self, name, rtype="A", tcp=False, host="127.0.0.1", source=None, **options):
+        query = dns.message.make_query(name, rtype, **options)
+        return (dns.query.tcp if tcp else dns.query.udp)(query, host, PATIENCE, self.port, source)
+
+    def lookup(self, *question, **options):
+        return outcome(self.ask(*question, **options))
+
+    def all_answer(self, name, expected):
+        """From 32 source ports, which miss one of two workers once in two billion times."""
+        return all(self.lookup(name) == expected for _ in range(32))
+
+    def connect(self, kind=socket.SOCK_DGRAM, source="127.0.0.1"):
+        sock = socket.socket(type=kind)
+        sock.settimeout(PATIENCE)
+        sock.bind((source, 0))
+        sock.connect(("127.0.0.1", self.port))
+        return sock

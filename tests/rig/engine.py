@@ -1,0 +1,43 @@
+import asyncio
+import tempfile
+import textwrap
+from pathlib import Path
+
+import dns.message
+
+from appliance.builder.offline import built_aside
+from appliance.config.load import Flags, Origin, parse_config
+from shm.counters import Lane
+from tests.rig.appliance import outcome
+from workers.addresses import pack_client
+from workers.answering.engine import Engine
+from workers.answering.view import View
+
+
+def config_from(text, directory="/"):
+    return parse_config(Origin(Flags(str(directory)), f"{directory}/shardns.toml", textwrap.dedent(text)))
+
+
+class Answerer:
+    """The real builder and engine, without processes or sockets. Keyword arguments are files."""
+
+    def __init__(self, config, **files):
+        async def build(directory):
+            async with built_aside(config_from(config, directory)) as (segments, served, self.feeds):
+                return View(segments, served.manifest)
+
+        with tempfile.TemporaryDirectory() as directory:
+            for name, content in files.items():
+                Path(directory, name).write_bytes(content if isinstance(content, bytes) else content.encode())
+            self.lane = Lane()
+            self.engine = Engine(asyncio.run(build(directory)), self.lane)
+
+    def exchange(self, packet, client="127.0.0.1", stream=False):
+        return self.engine.answer(packet, pack_client(client), stream)[0]
+
+    def ask(self, name, rtype="A", client="127.0.0.1", **options):
+        query = dns.message.make_query(name, rtype, **options)
+        return dns.message.from_wire(self.exchange(query.to_wire(), client, stream=True))
+
+    def lookup(self, *question, **options):
+        return outcome(self.ask(*question, **options))

@@ -1,0 +1,39 @@
+import itertools
+import os
+import shutil
+import socket
+import time
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+
+# Below the ephemeral range, so that no client socket takes a port between our finding and using it.
+_ports = itertools.cycle(range(10000 + os.getpid() % 20 * 1000, 11000 + os.getpid() % 20 * 1000))
+
+
+def free_port():
+    for port in itertools.islice(_ports, 1000):
+        try:
+            for kind in (socket.SOCK_DGRAM, socket.SOCK_STREAM):
+                with socket.socket(type=kind) as sock:
+                    sock.bind(("127.0.0.1", port))
+        except OSError:
+            continue
+        return port
+    raise RuntimeError("no free port")
+
+
+def require(program, package):
+    if not shutil.which(program):
+        pytest.skip(f"needs {program}: sudo apt-get install {package}")
+
+
+def eventually(condition, seconds=30):
+    """Wait until `condition` gives something true, and return that."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"still false after {seconds} s"
+        time.sleep(0.01)
+    return result

@@ -1,0 +1,192 @@
+"""Publishing, reloading and restarting."""
+
+import os
+import signal
+import subprocess
+
+import dns.message
+import pytest
+
+from shm.manifest import read_manifest
+from shm.segment import Format, write_segment
+from tests.rig.appliance import Appliance, records
+from tests.rig.machine import eventually
+
+HOSTS = "192.0.2.1 a.test"
+LIST = '[[blocklist]]\nsource = "rules"\n'
+SLOW_LIST = "ads.test\n" + 200_000 * "slow for the parser\n"
+
+
+@pytest.fixture
+def server(appliance):
+    appliance.write("rules", "ads.test")
+    return appliance.serve_hosts(HOSTS, LIST)
+
+
+def files(appliance, kind=""):
+    return {path.name: path.stat().st_mtime_ns for path in appliance.segments.glob(f"{kind}*")}
+
+
+def test_when_reload_returns_every_worker_serves_the_result(server):
+    lists = files(server, "blocklist")
+    server.write("hosts", "192.0.2.2 a.test")
+    generation = server.report("reload")["generation"]
+    assert server.all_answer("a.test", ["192.0.2.2"])
+    assert [worker["generation"] for worker in server.status()["workers"]] == [generation, generation] == [2, 2]
+    server.config.write_text(server.config.read_text() + 'mode = "nxdomain"')
+    server.report("reload")
+    assert server.all_answer("ads.test", "NXDOMAIN")
+    assert files(server, "blocklist") == lists
+    assert len(files(server)) == 4
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("hosts", "192.0.2.2 a.test\n192.0.2 b.test", "hosts:2: '192.0.2' is not an IP address"),
+        ("rules", "<html>\n<p>Not found</p>", "rules:1: '<html>' is not a name"),
+        ("rules", None, "rules: No such file or directory"),
+    ],
+)
+def test_a_bad_source_leaves_its_last_good_version_even_across_a_restart(server, name, text, message):
+    good = (server.directory / name).read_text()
+    server.write(name, text) if text else (server.directory / name).unlink()
+    result = server.run("reload")
+    assert (result.returncode, result.stderr.count("\n")) == (1, 1)
+    assert message in result.stderr
+    for _ in range(2):
+        eventually(lambda: any(message in (source["error"] or "") for source in server.status()["sources"]))
+        assert (server.lookup("a.test"), server.lookup("ads.test")) == (["192.0.2.1"], ["0.0.0.0"])
+        server.stop()
+        server.start()
+    server.write(name, good)
+    server.report("reload")
+    assert [source["error"] for source in server.status()["sources"]] == [None, None]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[hosts]", "[host]", "unknown key 'host'; did you mean 'hosts'?"),
+        ('"rules"', '"absent"', "absent: No such file or directory"),
+        ("workers = 2", "workers = 3", "server.workers needs a restart"),
+    ],
+)
+def test_a_bad_configuration_changes_nothing(server, old, new, message):
+    server.write("hosts", "192.0.2.2 a.test")
+    good = server.config.read_text()
+    server.config.write_text(good.replace(old, new))
+    result = server.run("reload")
+    assert result.returncode == 1
+    assert message in result.stderr
+    assert message in server.status()["error"]
+    assert (server.lookup("a.test"), server.lookup("ads.test")) == (["192.0.2.1"], ["0.0.0.0"])
+    server.config.write_text(good)
+    server.report("reload")
+    assert (server.lookup("a.test"), server.status()["error"]) == (["192.0.2.2"], None)
+
+
+def test_a_bad_file_at_the_first_start_is_fatal(appliance):
+    appliance.write("hosts", "nonsense")
+    appliance.configure('[hosts]\nsources = ["hosts"]')
+    result = appliance.run("serve")
+    assert (result.returncode, result.stderr) == (1, "shardns: hosts:1: 'nonsense' is not an IP address\n")
+
+
+def test_no_answer_comes_before_the_first_generation(appliance):
+    appliance.write("rules", SLOW_LIST)
+    appliance.configure(LIST)
+    appliance.spawn()
+    (build,) = eventually(lambda: appliance.children("build"))
+    build.suspend()
+    with appliance.connect() as sock:
+        sock.send(dns.message.make_query("ads.test", "A").to_wire())
+        status = appliance.status()
+        assert (status["ready"], status["generation"], sum(status["results"].values())) == (False, 0, 0)
+        build.resume()
+        assert records(dns.message.from_wire(sock.recv(512))) == ["0.0.0.0"]
+
+
+def test_a_long_build_delays_no_small_change_and_its_death_loses_nothing(server):
+    server.write("rules", SLOW_LIST + "new.test")
+    server.process.send_signal(signal.SIGHUP)
+    (build,) = eventually(lambda: server.children("build"))
+    build.suspend()
+    server.write("hosts", "192.0.2.2 a.test")
+    server.process.send_signal(signal.SIGHUP)
+    eventually(lambda: server.all_answer("a.test", ["192.0.2.2"]))
+    assert server.lookup("new.test") == "REFUSED"
+    build.kill()
+    eventually(lambda: "the build process failed" in server.log)
+    assert server.lookup("ads.test") == ["0.0.0.0"]
+    server.report("reload")
+    assert server.lookup("new.test") == ["0.0.0.0"]
+    assert len(files(server)) == 4
+
+
+def test_a_restart_parses_and_writes_nothing(server):
+    before = files(server)
+    server.stop()
+    server.start()
+    assert (server.lookup("a.test"), server.lookup("ads.test")) == (["192.0.2.1"], ["0.0.0.0"])
+    assert [source["rules"] for source in server.status()["sources"]] == [1, 1]
+    assert files(server) == before
+    assert "lines skipped" not in server.log
+
+
+def test_a_restart_takes_up_what_changed_meanwhile(server):
+    server.stop()
+    server.write("rules", "other.test")
+    server.config.write_text(server.config.read_text() + 'mode = "nxdomain"')
+    server.start()
+    eventually(lambda: (server.lookup("other.test"), server.lookup("ads.test")) == ("NXDOMAIN", "REFUSED"))
+
+
+@pytest.mark.parametrize("kind", ["manifest", "names", "hosts", "blocklist"])
+@pytest.mark.parametrize("damage", ["flipped", "cut", "deleted", "other version"])
+def test_a_damaged_segment_is_built_again(server, kind, damage):
+    server.stop()
+    (path,) = server.segments.glob(f"{kind}*")
+    data = path.read_bytes()
+    path.unlink()
+    if damage == "other version":
+        write_segment(path, Format(kind, 99), None)
+    elif damage != "deleted":
+        path.write_bytes(data[:-20] + (bytes([data[-20] ^ 1]) + data[-19:]) * (damage == "flipped"))
+    server.start()
+    assert (server.lookup("a.test"), server.lookup("ads.test")) == (["192.0.2.1"], ["0.0.0.0"])
+    assert len(files(server)) == 4
+    assert kind == "manifest" or not path.exists()
+
+
+@pytest.mark.namespace
+def test_a_full_disk_stops_changes_but_not_answers(tmp_path):
+    (tmp_path / "state").mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=256k", "none", tmp_path / "state"], check=True)
+    with Appliance(tmp_path) as server:
+        server.serve_hosts(HOSTS)
+        with pytest.raises(OSError, match="No space"):
+            (tmp_path / "state/filler").write_bytes(bytes(2**20))
+        server.write("hosts", "192.0.2.2 a.test")
+        assert "No space left on device" in server.run("reload").stderr
+        server.stop()
+        assert server.start().lookup("a.test") == ["192.0.2.1"]
+        (tmp_path / "state/filler").unlink()
+        server.report("reload")
+        assert server.lookup("a.test") == ["192.0.2.2"]
+
+
+def test_a_second_worker_holds_no_second_copy_of_the_index(appliance):
+    appliance.write("rules", "".join(f"n{number}.test\n" for number in range(200_000)))
+    appliance.configure(LIST)
+    appliance.start()
+    index = appliance.segments / read_manifest(appliance.segments).lists[0].segment
+    for batch in range(64):  # enough for each worker to touch nearly every page
+        with appliance.connect() as sock:
+            for number in range(batch * 100, batch * 100 + 100):
+                sock.send(dns.message.make_query(f"n{number}.test", "A").to_wire())
+                assert sock.recv(512).endswith(bytes(4))
+    size = index.stat().st_size
+    maps = [each for worker in appliance.children("worker") for each in worker.memory_maps() if each.path == str(index)]
+    assert [(each.rss > 0.9 * size, each.anonymous) for each in maps] == 2 * [(True, 0)]
+    assert sum(each.pss for each in maps) <= size + os.sysconf("SC_PAGESIZE")

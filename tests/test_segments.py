@@ -1,0 +1,140 @@
+"""The stored structures."""
+
+import ctypes
+import random
+import struct
+
+import msgspec
+import pytest
+
+from appliance.domain_names import parse_name
+from shm import block_index
+from shm.block_index import BlockIndexWriter, Policy
+from shm.counters import Lane
+from shm.manifest import ListAction, ListEntry, Manifest
+from shm.name_table import Role, write_name_table
+from shm.rrset import A, encode_rrset
+from shm.segment import Format, Segment, SegmentError, write_segment
+from workers.answering.engine import Engine
+from workers.answering.view import View
+
+FORM = Format("test", 1)
+KEY = bytes(range(16))
+RRSET = encode_rrset(A, 60, [bytes(4)])
+
+
+def engine_over(directory):
+    """On the segments `names` and `list`."""
+    lists = [ListEntry("list", "list", ListAction.SINKHOLE, RRSET, RRSET)]
+    manifest = Manifest(1, KEY, "names", lists, RRSET, RRSET, [(bytes(16), bytes(16))], 1, 1, b"")
+    return Engine(View(directory, manifest), Lane())
+
+
+def stage(engine, name):
+    return engine.answer(struct.pack(">6H", 0, 0, 1, 0, 0, 0) + name + b"\0\1\0\1", bytes(16))[1]["stage"]
+
+
+def test_a_segment_is_messagepack_with_aligned_arrays(tmp_path):
+    arrays = [b"a", b"", 1000 * b"b", 63 * b"c"]
+    write_segment(tmp_path / "s", FORM, {"answer": 42}, iter(arrays), len(arrays))
+    kind, version, stored, head, _ = msgspec.msgpack.decode((tmp_path / "s").read_bytes())
+    assert (kind, version, [data for _, data in stored], head) == ("test", 1, arrays, {"answer": 42})
+    segment = Segment(tmp_path / "s", FORM)
+    segment.verify()
+    for array in segment.arrays:
+        buffer = (ctypes.c_void_p * 16)()  # room for a Py_buffer, whose first field is the address
+        ctypes.pythonapi.PyObject_GetBuffer(ctypes.py_object(array), buffer, 0)
+        assert buffer[0] % 64 == 0
+        ctypes.pythonapi.PyBuffer_Release(buffer)
+
+
+def test_every_changed_byte_and_every_cut_is_noticed(tmp_path):
+    write_segment(tmp_path / "s", FORM, "head", [b"array"], 1)
+    whole = (tmp_path / "s").read_bytes()
+    for at in range(len(whole)):
+        for number, damaged in enumerate((whole[:at], whole[:at] + bytes([whole[at] ^ 0x81]) + whole[at + 1 :])):
+            path = tmp_path / f"{at}-{number}"
+            path.write_bytes(damaged)
+            with pytest.raises(SegmentError):
+                Segment(path, FORM).verify()
+
+
+def test_another_version_is_refused(tmp_path):
+    write_segment(tmp_path / "s", Format("test", 2), None)
+    with pytest.raises(SegmentError, match="version 2, not test version 1"):
+        Segment(tmp_path / "s", FORM)
+
+
+@pytest.mark.parametrize("run_size", [1 << 22, 30_000], ids=["in memory", "spilled"])
+@pytest.mark.parametrize("copies", [1, 2])
+def test_the_index_holds_its_names_and_no_others_in_ten_bytes_each(tmp_path, run_size, copies):
+    names = [parse_name(f"n{number}.test") for number in range(300_000)]
+    with BlockIndexWriter(tmp_path / "list", KEY, run_size) as writer:
+        for name in names[:200_000] * copies:
+            writer.add(name, Policy.EXACT)
+        assert writer.finish() == 200_000
+    assert (tmp_path / "list").stat().st_size <= 10 * 200_000
+    write_name_table(tmp_path / "names", KEY, {})
+    engine = engine_over(tmp_path)
+    assert [stage(engine, name) for name in names] == 200_000 * ["blocked"] + 100_000 * ["unknown"]
+
+
+def siphash128(key, message, rounds, final_rounds):
+    """As the SipHash paper defines it."""
+    mask = 2**64 - 1
+    k0, k1 = struct.unpack("<2Q", key)
+    v = [
+        k ^ c for k, c in zip((k0, k1, k0, k1), struct.unpack(">4Q", b"somepseudorandomlygeneratedbytes"), strict=True)
+    ]
+
+    def mix(times):
+        for a, b, bits, turn in times * [(0, 1, 13, 32), (2, 3, 16, 0), (0, 3, 21, 0), (2, 1, 17, 32)]:
+            v[a] = v[a] + v[b] & mask
+            v[b] = (v[b] << bits | v[b] >> 64 - bits) & mask ^ v[a]
+            v[a] = (v[a] << turn | v[a] >> 64 - turn) & mask
+        return v[0] ^ v[1] ^ v[2] ^ v[3]
+
+    v[1] ^= 0xEE
+    for (word,) in struct.iter_unpack("<Q", message + bytes(7 - len(message) % 8) + bytes([len(message) % 256])):
+        v[3] ^= word
+        mix(rounds)
+        v[0] ^= word
+    v[2] ^= 0xEE
+    first = mix(final_rounds)
+    v[1] ^= 0xDD
+    return first, mix(final_rounds)
+
+
+@pytest.mark.parametrize("name", ["a", "seven77.eight888.test", f"{63 * 'x'}.y", 127 * "a."])
+def test_fingerprints_are_siphash(tmp_path, name):
+    assert struct.pack("<2Q", *siphash128(KEY, b"", 2, 4)).hex() == "a3817f04ba25a8e66df67214c7550293"  # published
+    labels = [bytes([len(label)]) + label for label in name.rstrip(".").encode().split(b".")]
+    _, mark = siphash128(KEY, b"".join(label + bytes(-len(label) % 8) for label in reversed(labels)), 1, 3)
+    with BlockIndexWriter(tmp_path / "list", KEY) as writer:
+        writer.add(parse_name(name), Policy.EXACT)
+        writer.finish()
+    assert Segment(tmp_path / "list", block_index.FORMAT).arrays[0].cast("Q")[0] >> 12 == mark >> 12
+
+
+def test_damage_that_no_checksum_saw_still_cannot_crash_or_stall_the_engine(tmp_path):
+    names = [parse_name(f"n{number}.test") for number in range(20)]
+    write_name_table(tmp_path / "names", KEY, {name: [(Role.OWN, RRSET), (Role.ZONE, RRSET)] for name in names[:10]})
+    with BlockIndexWriter(tmp_path / "list", KEY) as writer:
+        for name in names:
+            writer.add(name, Policy.SUFFIX)
+        writer.finish()
+    whole = {name: (tmp_path / name).read_bytes() for name in ("names", "list")}
+    chance, stages = random.Random(1), set()
+    for _ in range(500):
+        for name, data in whole.items():
+            damaged = bytearray(data)
+            for _ in range(10):
+                damaged[chance.randrange(64, len(data) - 60)] = chance.choice([0, 255, chance.randrange(256)])
+            (tmp_path / name).unlink()
+            (tmp_path / name).write_bytes(damaged)
+        try:
+            engine = engine_over(tmp_path)
+        except SegmentError:
+            continue
+        stages.update(stage(engine, name) for name in names)
+    assert {"local", "blocked", "unknown"} <= stages

@@ -1,0 +1,143 @@
+"""Streams: pipelining, splitting, and clients that hold on."""
+
+import contextlib
+import select
+import socket
+
+import dns.message
+import pytest
+import trio
+import trio.testing
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.rig.appliance import records
+from tests.rig.engine import Answerer
+from tests.rig.machine import eventually
+from workers.transport.connections import Connections
+from workers.transport.tcp import TcpServer
+
+HOSTS = "192.0.2.1 a.test\n" + "".join(f"::{number:x} big.test\n" for number in range(2000))
+
+
+def framed(number=1, name="a.test", rtype="A"):
+    return dns.message.make_query(name, rtype, id=number).to_wire(prepend_length=True)
+
+
+def replies(sock, count):
+    with sock.makefile("rb") as stream:
+        return [dns.message.from_wire(stream.read(int.from_bytes(stream.read(2)))) for _ in range(count)]
+
+
+def is_closed(sock):
+    poller = select.poll()
+    poller.register(sock, select.POLLRDHUP)
+    return bool(poller.poll(0))
+
+
+@pytest.fixture(scope="module")
+def server(shared_appliance):
+    return shared_appliance.serve_hosts(HOSTS, server='tcp_connections = 20\ntcp_idle_timeout = "1h"', workers=1)
+
+
+def test_pipelined_queries_are_all_answered_after_the_client_stops_sending(server):
+    with server.connect(socket.SOCK_STREAM) as sock:
+        sock.sendall(b"".join(framed(number) for number in range(1500)))
+        sock.shutdown(socket.SHUT_WR)
+        assert [(reply.id, records(reply)) for reply in replies(sock, 1500)] == [
+            (n, ["192.0.2.1"]) for n in range(1500)
+        ]
+        assert sock.recv(1) == b""
+
+
+def test_a_query_may_be_split_anywhere(server):
+    with server.connect(socket.SOCK_STREAM) as sock:
+        for at in range(1, len(framed())):
+            sock.sendall(framed(1) + framed(2)[:at])
+            assert replies(sock, 1)[0].id == 1  # so the server has read the first part on its own
+            sock.sendall(framed(2)[at:])
+            assert replies(sock, 1)[0].id == 2
+
+
+def test_an_empty_message_is_passed_over(server):
+    with server.connect(socket.SOCK_STREAM) as sock:
+        sock.sendall(b"\0\0" + framed(5))
+        assert replies(sock, 1)[0].id == 5
+
+
+def test_a_hoarding_client_displaces_only_itself(server):
+    with contextlib.ExitStack() as stack:
+        patient = stack.enter_context(server.connect(socket.SOCK_STREAM))
+        hoard = [stack.enter_context(server.connect(socket.SOCK_STREAM, "127.0.0.66")) for _ in range(100)]
+        eventually(lambda: sum(map(is_closed, hoard)) == 81)
+        assert (
+            server.lookup("a.test", tcp=True) == server.lookup("a.test", tcp=True, source="127.0.0.66") == ["192.0.2.1"]
+        )
+        patient.sendall(framed())
+        assert records(replies(patient, 1)[0]) == ["192.0.2.1"]
+
+
+def test_many_slow_clients_lock_nobody_out(server):
+    with contextlib.ExitStack() as stack:
+        for number in range(2, 100):
+            stack.enter_context(server.connect(socket.SOCK_STREAM, f"127.0.1.{number}")).send(b"\xff")
+        assert server.lookup("a.test", tcp=True) == ["192.0.2.1"]
+
+
+def test_a_client_that_never_reads_is_not_answered_into_memory(server):
+    before = server.status()["results"]["local"]
+    with server.connect(socket.SOCK_STREAM) as sock:
+        sock.sendall(2000 * framed(1, "big.test", "AAAA"))  # 112 MB of replies
+        eventually(lambda: server.status()["results"]["local"] > before)
+        assert server.lookup("a.test", tcp=True) == ["192.0.2.1"]
+        assert server.status()["results"]["local"] - before < 1000
+
+
+def test_the_configured_timeout_closes_an_idle_connection(appliance):
+    appliance.serve_hosts(HOSTS, server='tcp_idle_timeout = "100ms"')
+    with appliance.connect(socket.SOCK_STREAM) as sock:
+        sock.settimeout(8)  # less than the default
+        assert sock.recv(1) == b""
+
+
+@pytest.fixture
+def engine():
+    return Answerer('[hosts]\ninline = "192.0.2.1 a.test"').engine
+
+
+async def test_only_whole_queries_earn_more_time(engine, nursery, mock_clock):
+    listener = socket.create_server(("127.0.0.1", 0))
+    address = listener.getsockname()
+    nursery.start_soon(TcpServer(engine, idle_timeout=10, max_connections=5).serve, listener)
+    async with await trio.open_tcp_stream(*address) as stream:
+        for _ in range(3):
+            await stream.send_all(framed())
+            assert await stream.receive_some()
+            await trio.testing.wait_all_tasks_blocked()
+            mock_clock.jump(9)
+        await stream.send_all(framed()[:5])
+        await trio.testing.wait_all_tasks_blocked(0.05)
+        mock_clock.jump(2)
+        assert await stream.receive_some() == b""
+
+
+@given(st.lists(st.tuples(st.sampled_from(["add", "add", "touch", "discard", "pop"]), st.integers(0, 20)), max_size=80))
+def test_the_victim_is_the_longest_idle_of_a_client_that_has_most(steps):
+    connections, model = Connections(), {}  # from connection to client, the longest idle first
+    for step, number in steps:
+        if step == "add" and number not in model:
+            model[number] = bytes([number % 4])
+            connections.add(number, model[number])
+        elif step == "touch":
+            connections.touch(number)
+            if number in model:
+                model[number] = model.pop(number)
+        elif step == "discard":
+            connections.discard(number)
+            model.pop(number, None)
+        elif step == "pop" and model:
+            victim, clients = connections.pop_least_deserving(), list(model.values())
+            assert clients.count(model[victim]) == max(map(clients.count, clients))
+            assert victim == list(model)[clients.index(model[victim])]
+            del model[victim]
+        assert len(connections) == len(model)
