@@ -139,6 +139,7 @@ def test_a_mistake_gets_one_line(arguments, status, message):
         ('[[blocklist]]\nsource = "a"\n[[blocklist]]\nsorce = "b"', "'blocklist[1].sorce'; did you mean 'source'?"),
         ("workers = 2", "it belongs under server"),
         ("[server\n", "line 1"),
+        ("[server]\nworkers =\xa02", "that line has a no-break space"),
         ('[server]\nworkers = "2"', "server.workers: Expected `int`, got `str`"),
         ('[server]\nlisten = ["127.0.0.1:99999"]', "server.listen[0]: '127.0.0.1:99999' has no port"),
         ('[server]\nlisten = ["::1", "[0::1]:53"]', "listen has [::1]:53 twice"),

@@ -39,6 +39,7 @@ HOSTS = """
 192.0.2.7   hidden.example.com
 192.0.2.8   www.outside.example known.open.example
 0.0.0.0     nowhere.example.com
+0.0.0.0     0.0.0.0
 fe80::1%lo0 localhost
 """
 SOA = "ns1.example.com. host\\.master.example.com. 1 3600 600 1209600 60"

@@ -67,7 +67,7 @@ def find_state_dir(origin: Origin) -> Path:
     if origin.flags.state_dir is not None:
         return parse_config(Origin(origin.flags, None)).server.state_dir
     try:
-        server = tomllib.loads(origin.text).get("server", {})
+        server = _read_toml(origin.text).get("server", {})
         text = server.get("state_dir") if isinstance(server, dict) else None
         return resolve_path(text, _base(origin)) if isinstance(text, str) else Config().server.state_dir
     except (ValueError, RecursionError) as error:
@@ -76,6 +76,16 @@ def find_state_dir(origin: Origin) -> Path:
 
 def inline_hosts(config: Config) -> Document:
     return Document("hosts.inline", data=config.hosts.inline.encode())
+
+
+def _read_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"at line (\d+)", str(error))
+        if line and "\xa0" in text.split("\n")[int(line[1]) - 1]:  # from a web page, and invisible in an editor
+            raise ValueError(f"{error}; that line has a no-break space") from None
+        raise
 
 
 def _base(origin: Origin) -> Path:
@@ -92,7 +102,7 @@ def _decode(origin: Origin) -> Config:
             return resolve_path(value, _base(origin))
         return Location(value, _base(origin)) if kind is Location else kind(value)
 
-    table = tomllib.loads(origin.text)
+    table = _read_toml(origin.text)
     _refuse_unknown_keys(table, Config, "")
     return msgspec.convert(table, Config, dec_hook=from_text)
 

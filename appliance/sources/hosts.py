@@ -33,8 +33,7 @@ def parse_hosts(document: Document) -> HostsFile:
             if not words:
                 continue
             try:
-                if _is_scoped(words[0]):  # as in macOS's /etc/hosts
-                    reason = f"{quoted(words[0])} names an interface, which DNS cannot carry"
+                if reason := _reason_to_skip(words):
                     parsed.skipped.append(Skip(document.label, number, reason))
                     continue
                 address = parse_address(words[0])
@@ -52,6 +51,9 @@ def parse_hosts(document: Document) -> HostsFile:
     return parsed
 
 
-def _is_scoped(word: str) -> bool:
-    address, percent, _ = word.partition("%")
-    return bool(percent) and len(parse_address(address)) == 16
+def _reason_to_skip(words: list[str]) -> str | None:
+    """Lines that well-known files have, and that mean nothing in DNS."""
+    address, percent, _ = words[0].partition("%")
+    if percent and len(parse_address(address)) == 16:  # in macOS's /etc/hosts
+        return f"{quoted(words[0])} names an interface, which DNS cannot carry"
+    return "0.0.0.0 is not a name" if words == ["0.0.0.0", "0.0.0.0"] else None  # in ad-blocking hosts files
