@@ -14,8 +14,9 @@ import psutil
 import pytest
 
 from appliance.supervisor.cores import allowed_cores, default_workers
+from perf.dnsperf import Dnsperf
 from tests.rig.appliance import records
-from tests.rig.machine import eventually
+from tests.rig.machine import eventually, require
 
 HOSTS = "192.0.2.1 a.test"
 QUERY = dns.message.make_query("a.test", "A")
@@ -101,6 +102,20 @@ def test_a_worker_whose_udp_thread_alone_hangs_is_replaced(appliance):
             worker.kill()
             os.waitpid(thread, any_child)  # the supervisor learns of the death only after the tracer
         assert records(dns.message.from_wire(sock.recv(512))) == ["192.0.2.1"]
+
+
+def test_a_worker_that_is_told_to_stop_under_load_loses_nothing(appliance):
+    require("dnsperf", "dnsperf")
+    appliance.write("queries", "a.test A")
+    appliance.serve_hosts(HOSTS)
+    with Dnsperf(appliance.port, appliance.directory / "queries", 4, "-c", "32", "-t", "20") as load:
+        for restarts in (1, 2, 3):
+            for worker in appliance.children("worker"):
+                worker.terminate()
+            eventually(lambda n=restarts: appliance.log.count("exited with status 0") == 2 * n)
+            assert appliance.all_answer("a.test", ["192.0.2.1"])
+        report = load.report()
+    assert report.rcodes == {"NOERROR": report.sent}
 
 
 def test_a_crash_loop_backs_off_and_recovers(appliance):
