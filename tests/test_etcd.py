@@ -1,6 +1,7 @@
 """Sources in a real etcd."""
 
 import signal
+import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -109,25 +110,46 @@ def holdings(appliance):
     return [(p.pid, p.num_fds()) for p in processes], list(map(len, mapped)), len(list(appliance.segments.iterdir()))
 
 
+def addresses(version):
+    return [f"10.{version // 256}.{version % 256}.{host}" for host in range(1, 5)]
+
+
+def put_version(etcd, version):
+    """One RRset from two sources, so that a mixture of revisions or of generations shows in one answer."""
+    lines = [f"{address} a.test\n" for address in addresses(version)]
+    etcd.put_all({"/etcdhosts": "".join(lines[:2]), "/etcdhosts/hosts/a": "".join(lines[2:])})
+
+
+def watch_versions(appliance, done):
+    versions = [0]
+    with appliance.connect() as sock:  # one socket, so one worker, which must never go back
+        while not done.wait(0.001):
+            sock.send(dns.message.make_query("a.test", "A").to_wire())
+            answer = records(dns.message.from_wire(sock.recv(512)))
+            version = int.from_bytes(socket.inet_aton(answer[0])[1:3])
+            assert answer == addresses(version)
+            assert version >= versions[-1]
+            versions.append(version)
+    return set(versions)
+
+
+def test_a_burst_of_changes_is_read_one_revision_at_a_time(appliance, etcd):
+    put_version(etcd, 0)
+    serve(appliance, etcd)
+    done = threading.Event()
+    with ThreadPoolExecutor() as pool:
+        watcher = pool.submit(watch_versions, appliance, done)
+        try:
+            for version in range(1, 1001):
+                put_version(etcd, version)
+            eventually(lambda: appliance.all_answer("a.test", addresses(1000)))
+        finally:
+            done.set()
+    assert len(watcher.result()) > 2
+
+
 def test_200_changes_under_load(appliance, etcd):
     require("dnsperf", "dnsperf")
-
-    def addresses(version):
-        return [f"10.0.{version}.{host}" for host in range(1, 5)]
-
-    def put(version):  # one RRset from two sources, so that a mixture of revisions would show too
-        lines = [f"{address} a.test\n" for address in addresses(version)]
-        etcd.put_all({"/etcdhosts": "".join(lines[:2]), "/etcdhosts/hosts/a": "".join(lines[2:])})
-
-    def watch_answers():
-        versions = []
-        with appliance.connect() as sock:  # one socket, so one worker, which must never go back
-            while not done.wait(0.001):
-                sock.send(dns.message.make_query("a.test", "A").to_wire())
-                answer = records(dns.message.from_wire(sock.recv(512)))
-                versions.append(int(answer[0].split(".")[2]))
-                assert answer == addresses(versions[-1])
-        return versions
 
     def load():  # in whole runs, since one that is interrupted does not count its outstanding queries as lost
         reports = []
@@ -136,23 +158,22 @@ def test_200_changes_under_load(appliance, etcd):
                 reports.append(run.report())
         return reports
 
-    put(0)
+    put_version(etcd, 0)
     appliance.write("rules", "ads.test")
     appliance.write("queries", "a.test A\nads.test A\n")
     serve(appliance, etcd, SOURCES + '[[blocklist]]\nsource = "rules"')
     assert appliance.all_answer("a.test", addresses(0))
     before, done = holdings(appliance), threading.Event()
     with ThreadPoolExecutor(5) as pool:
-        loading, *watchers = (pool.submit(job) for job in (load, *4 * [watch_answers]))
+        loading = pool.submit(load)
+        watchers = [pool.submit(watch_versions, appliance, done) for _ in range(4)]
         try:
             for version in range(1, 201):
-                put(version)
+                put_version(etcd, version)
                 eventually(lambda version=version: appliance.lookup("a.test") == addresses(version))
         finally:
             done.set()
-    for versions in (watcher.result() for watcher in watchers):
-        assert versions == sorted(versions)
-        assert len(set(versions)) > 20
+    assert all(len(watcher.result()) > 20 for watcher in watchers)
     assert sum(report.sent for report in loading.result()) > 5000
     for report in loading.result():
         assert (report.lost, report.rcodes) == (0, {"NOERROR": report.sent})

@@ -21,10 +21,8 @@ EXAMPLES = [text for page in PAGES for text in re.findall(r"```toml\n(.*?)```", 
 @pytest.mark.parametrize("package", MAY_IMPORT)
 def test_imports_go_one_way(package):
     sources = [path for path in (ROOT / package).rglob("*") if path.suffix in (".py", ".pyi", ".pyx", ".pxd")]
-    lines = [
-        line for path in sources for line in re.findall(r"^\s*(?:from|c?import) .*", path.read_text(), re.MULTILINE)
-    ]
-    imported = {name for line in lines for name in re.findall(r"(?:^\s*\w+|,) (\w+)", line.partition(" import ")[0])}
+    statement = re.compile(r"^ *(?:from|c?import) (\w+)", re.MULTILINE)
+    imported = {name for path in sources for name in statement.findall(path.read_text())}
     assert imported & {*MAY_IMPORT, "perf", "tests"} == MAY_IMPORT[package]
 
 
