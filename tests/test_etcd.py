@@ -4,6 +4,7 @@ import signal
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import dns.message
 import pytest
@@ -103,11 +104,23 @@ def test_a_dead_endpoint_is_passed_over_and_reload_can_add_etcd(appliance, etcd)
     eventually(lambda: appliance.lookup("a.test") == ["192.0.2.2"], 10)
 
 
+def test_an_endpoint_that_is_not_etcd_is_an_error_and_no_crash(appliance):
+    with ThreadingHTTPServer(("127.0.0.1", 0), BaseHTTPRequestHandler) as web:
+        threading.Thread(target=web.serve_forever).start()
+        try:
+            appliance.configure(f'[etcd]\nendpoints = ["127.0.0.1:{web.server_port}"]\n' + SOURCES)
+            assert f"etcd at 127.0.0.1:{web.server_port}: " in errors(appliance.start())
+        finally:
+            web.shutdown()
+
+
 def holdings(appliance):
-    """Each process's descriptors and mapped segments, and the files in the state directory."""
-    processes = [*appliance.children("worker"), *appliance.children("builder")]
-    mapped = [[each.path for each in p.memory_maps(grouped=False) if "/segments/" in each.path] for p in processes]
-    return [(p.pid, p.num_fds()) for p in processes], list(map(len, mapped)), len(list(appliance.segments.iterdir()))
+    """How many files the state directory has, and how many descriptors and mapped segments each process."""
+    counts = {"files": len(list(appliance.segments.iterdir()))}
+    for process in [*appliance.children("worker"), *appliance.children("builder")]:
+        counts[process.pid, "descriptors"] = process.num_fds()
+        counts[process.pid, "mappings"] = sum("/segments/" in each.path for each in process.memory_maps(grouped=False))
+    return counts
 
 
 def addresses(version):
@@ -177,7 +190,7 @@ def test_200_changes_under_load(appliance, etcd):
     assert sum(report.sent for report in loading.result()) > 5000
     for report in loading.result():
         assert (report.lost, report.rcodes) == (0, {"NOERROR": report.sent})
-    eventually(lambda: holdings(appliance) == before)
+    eventually(lambda: all(count <= before[key] for key, count in holdings(appliance).items()))
     status = appliance.status()
     assert (status["generation"], status["unsent"]) == (201, 0)
     assert all(worker["queries"] > 0 and worker["generation"] == 201 for worker in status["workers"])

@@ -53,7 +53,7 @@ class Builder:
             commit(unknown)
             if files:
                 await asyncio.wait(
-                    [self._tasks.create_task(self._update(lane)) for lane in files], timeout=_START_PATIENCE
+                    [self._tasks.create_task(self._update(lane, None)) for lane in files], timeout=_START_PATIENCE
                 )
             await self._publish(first=True)
             if self.served is None:
@@ -77,16 +77,17 @@ class Builder:
             try:
                 await self._reader.read(early, store)
                 _require_files(self._incoming)
-                self.config, self.feeds, self.store, store = config, feeds, store, self.store
             finally:
                 self._incoming = []
-                if store and store is not self.store:
-                    store.close()
+            self.config, self.feeds, self.store = config, feeds, store
             on_accepted()
             commit(early)
             self._follow_store()
             await self._publish()
-        await self._update([feed for feed in feeds.values() if feed not in early])
+        late = [feed for feed in feeds.values() if feed not in early]
+        await self._reader.read(late, store)
+        commit(late)
+        await self._publish()  # even with nothing new: what another task committed may still be on its way
         return [error for feed in feeds.values() for error in feed.errors] + self.errors
 
     def _follow_store(self) -> None:
@@ -105,10 +106,10 @@ class Builder:
                     async with asyncio.timeout(_RETRY_SECONDS if store.error else _RECONCILE_SECONDS):
                         await changed.wait()
                 changed.clear()
-                await self._update(feeds)
+                await self._update(feeds, store)
 
-    async def _update(self, feeds: list[Feed]) -> None:
-        await self._reader.read(feeds, self.store)
+    async def _update(self, feeds: list[Feed], store: EtcdStore | None) -> None:
+        await self._reader.read(feeds, store)
         if any(feed.latest is not feed.committed for feed in feeds):
             commit(feeds)
             await asyncio.shield(self._tasks.create_task(self._publish()))  # a publication is never cut short

@@ -18,11 +18,6 @@ async def built_aside(config: Config) -> AsyncIterator[tuple[Path, Served, list[
     with tempfile.TemporaryDirectory(prefix="shardns-") as directory:
         shelf = Shelf(Path(directory))
         feeds = [Feed(key, location.written, shelf) for key, location in sources_of(config).items()]
-        store = open_store(config)
-        try:
-            await Reader().read(feeds, store)
-        finally:
-            if store:
-                store.close()
+        await Reader().read(feeds, open_store(config))
         sources = {feed.key: feed.latest for feed in feeds if feed.latest}
         yield shelf.directory, await publish(shelf, config, sources, 0), feeds

@@ -38,7 +38,7 @@ def status_report(builder: Builder, board: Board, reload_failure: str | None) ->
         truncated=sum(lane.truncated for lane in lanes),
         unsent=sum(lane.unsent for lane in lanes),
         sources=[source_report(feed) for feed in builder.feeds.values()],
-        etcd=EtcdReport(store.endpoint, store.revision, store.error) if store else None,
+        etcd=EtcdReport(str(store.endpoint), store.revision, store.error) if store else None,
     )
 
 

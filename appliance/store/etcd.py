@@ -1,7 +1,8 @@
 """Reading and watching keys in etcd, over its gRPC API."""
 
 import asyncio
-import logging
+import contextlib
+import itertools
 from collections.abc import Callable, Sequence
 
 from google.protobuf.message import DecodeError
@@ -14,14 +15,12 @@ from appliance.config.schema import Config, Etcd
 from appliance.errors import OperatorError, describe_os_error
 from appliance.store.etcd_pb2 import RangeRequest, RangeResponse, WatchRequest, WatchResponse
 
-log = logging.getLogger(__name__)
-
 MAX_BYTES = 128 * 2**20  # under one prefix
 _PAGE_KEYS = 1000
 _PING_SECONDS = 10  # etcd hangs up on a client that pings more often than every 5 s
 _RETRY_SECONDS = (0.05, 2.0)  # the first pause and the longest
 _NEEDS_LEADER = {"hasleader": "true"}  # or a member cut off from its cluster would keep a silent watch open
-_FAILURES = (OSError, GRPCError, ProtocolError, StreamTerminatedError, H2Error, DecodeError)
+_FAILURES = (OSError, GRPCError, ProtocolError, StreamTerminatedError, H2Error, DecodeError, UnicodeError)
 
 
 class StoreError(OperatorError):
@@ -29,55 +28,51 @@ class StoreError(OperatorError):
 
 
 class EtcdStore:
-    """A target is one key, or with a final slash every key under it but `.meta`."""
+    """A target is one key, or with a final slash every key under it but `.meta`.
+
+    Each read and each watch has a connection of its own: grpclib cannot close a channel under another of its users.
+    """
 
     def __init__(self, settings: Etcd) -> None:
         self.settings = settings
+        self.endpoint = settings.endpoints[0]  # the last that answered a read
         self.revision: int | None = None  # of the last read
         self.error: str | None = None  # of the last read
-        self._number = 0
-        self._channel: Channel | None = None
-
-    @property
-    def endpoint(self) -> str:
-        return str(self.settings.endpoints[self._number])
 
     async def read(self, targets: Sequence[str]) -> list[dict[str, bytes]]:
-        """Each target's keys and values, all at one revision. Tries every endpoint, and the current one twice."""
-        causes = {}
-        for _ in range(len(self.settings.endpoints) + (self._channel is not None)):
-            endpoint, channel = self.endpoint, self._connect()
+        """Each target's keys and values, all at one revision, from the first endpoint that answers."""
+        causes = []
+        for endpoint in dict.fromkeys([self.endpoint, *self.settings.endpoints]):
             try:
-                snapshot = await self._read(channel, targets)
+                async with Channel(endpoint.host, endpoint.port) as channel:
+                    snapshot = await self._read(channel, targets)
             except _FAILURES as error:
-                causes[endpoint] = f"etcd at {endpoint}: {self._describe(error)}"
-                self._abandon(channel)
+                causes.append(f"etcd at {endpoint}: {self._describe(error)}")
             else:
-                self.error = None
+                self.endpoint, self.error = endpoint, None
                 return snapshot
-        self.error = "; ".join(causes[endpoint] for endpoint in sorted(causes))
+        self.error = "; ".join(causes)
         raise StoreError(self.error)
 
     async def watch(self, targets: Sequence[str], wake: Callable[[], None]) -> None:
-        """Call `wake` whenever a target may have changed, which includes every start and end of a watch. Never ends."""
-        pause = _RETRY_SECONDS[0]
-        while True:
-            channel = self._connect()
-            began = asyncio.get_running_loop().time()
-            try:
-                await self._watch(channel, targets, wake)
-            except _FAILURES as error:
-                log.debug("the watch ended: %s", self._describe(error))
-            self._abandon(channel)
+        """Call `wake` whenever a target may have changed, which includes each start and end of a watch. Never ends."""
+        keepalive = Configuration(
+            _keepalive_time=_PING_SECONDS,
+            _keepalive_timeout=float(self.settings.timeout),
+            _http2_max_pings_without_data=0,
+            _http2_min_sent_ping_interval_without_data=_PING_SECONDS / 2,
+        )
+        clock, pause = asyncio.get_running_loop().time, _RETRY_SECONDS[0]
+        for endpoint in itertools.cycle(self.settings.endpoints):
+            began = clock()
+            with contextlib.suppress(*_FAILURES):  # the read that follows reports what is wrong
+                async with Channel(endpoint.host, endpoint.port, config=keepalive) as channel:
+                    # A task for each attempt: grpclib ends a call by cancelling its task, and before Python 3.11.3
+                    # a timeout in a task that was once cancelled is taken for another cancellation.
+                    await asyncio.create_task(self._watch(channel, targets, wake))
             wake()
-            if asyncio.get_running_loop().time() - began > _PING_SECONDS:
-                pause = _RETRY_SECONDS[0]
+            pause = _RETRY_SECONDS[0] if clock() - began > _PING_SECONDS else min(2 * pause, _RETRY_SECONDS[1])
             await asyncio.sleep(pause)
-            pause = min(2 * pause, _RETRY_SECONDS[1])
-
-    def close(self) -> None:
-        if self._channel is not None:
-            self._abandon(self._channel)
 
     async def _read(self, channel: Channel, targets: Sequence[str]) -> list[dict[str, bytes]]:
         call = UnaryUnaryMethod(channel, "/etcdserverpb.KV/Range", RangeRequest, RangeResponse)
@@ -109,33 +104,16 @@ class EtcdStore:
             async for response in stream:
                 limit.reschedule(None)
                 if response.canceled:
-                    raise ConnectionError(f"etcd cancelled it: {response.cancel_reason}")
+                    raise ConnectionAbortedError
                 wake()
-
-    def _connect(self) -> Channel:
-        if self._channel is None:
-            endpoint = self.settings.endpoints[self._number]
-            keepalive = Configuration(
-                _keepalive_time=_PING_SECONDS,
-                _keepalive_timeout=float(self.settings.timeout),
-                _http2_max_pings_without_data=0,
-                _http2_min_sent_ping_interval_without_data=_PING_SECONDS / 2,
-            )
-            self._channel = Channel(endpoint.host, endpoint.port, config=keepalive)
-        return self._channel
-
-    def _abandon(self, channel: Channel) -> None:
-        """Close a channel that failed, and move to the next endpoint unless another of its users has."""
-        channel.close()
-        if channel is self._channel:
-            self._channel = None
-            self._number = (self._number + 1) % len(self.settings.endpoints)
 
     def _describe(self, error: Exception) -> str:
         if isinstance(error, TimeoutError):
             return f"no answer in {self.settings.timeout:g} s"
         if isinstance(error, GRPCError):
             return error.message or error.status.name
+        if isinstance(error, StreamTerminatedError):
+            return f"{error}; is this etcd's client port, without TLS?"
         return describe_os_error(error) if isinstance(error, OSError) else str(error)
 
 
