@@ -94,7 +94,8 @@ class _Supervisor:
                 return
             self._reload_wanted |= signal.SIGHUP in signals
             self._hear_builder()
-            self._reap()
+            if signal.SIGCHLD in signals:  # not sooner, or a SIGTERM to the whole group could pass for crashes
+                self._reap()
 
     def _start_due(self, now: float) -> None:
         if not self._builder.pid and self._builder.due <= now:
