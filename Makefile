@@ -12,7 +12,7 @@ run: build
 
 test: .venv/.dev
 	@tools/install-test-tools.sh
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

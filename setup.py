@@ -34,6 +34,7 @@ setup(
     ext_modules=cythonize(
         extensions,
         build_dir="build/cython",
+        nthreads=JOBS,
         compiler_directives={"language_level": 3, "cdivision": True, "auto_pickle": False},
     ),
     options={"build_ext": {"parallel": JOBS}},

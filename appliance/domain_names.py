@@ -67,7 +67,24 @@ def suffixes(wire: bytes) -> list[bytes]:
 
 
 def name_text(wire: bytes) -> str:
-    return ".".join(suffix[1 : suffix[0] + 1].decode() for suffix in suffixes(wire)[:0:-1]) or "."
+    labels = (suffix[1 : suffix[0] + 1] for suffix in suffixes(wire)[:0:-1])
+    return b".".join(labels).decode("ascii", "backslashreplace") or "."
+
+
+def parse_type(text: str) -> int:
+    """A record type's name, or its number as in TYPE65 or 65."""
+    from dnslib import QTYPE  # here, so that the supervisor and its workers do not carry it
+
+    number = text.upper().removeprefix("TYPE")
+    if number.isdecimal() and int(number) < 65536:
+        return int(number)
+    if text.upper() not in QTYPE.reverse:
+        raise ValueError(f"{quoted(text)} is not a record type")
+    return int(QTYPE.reverse[text.upper()])
+
+
+def address_text(address: bytes) -> str:
+    return socket.inet_ntop(socket.AF_INET if len(address) == 4 else socket.AF_INET6, address)
 
 
 def parse_address(text: str) -> bytes:
@@ -82,3 +99,12 @@ def reverse_name(address: bytes) -> bytes:
     if len(address) == 4:
         return wire_from_labels([*(b"%d" % octet for octet in address[::-1]), b"in-addr", b"arpa"])
     return wire_from_labels([*(nibble.encode() for nibble in address.hex()[::-1]), b"ip6", b"arpa"])
+
+
+def address_of_reverse_name(wire: bytes) -> bytes | None:
+    labels = name_text(wire).split(".")[-3::-1]
+    try:
+        address = bytes(map(int, labels)) if len(labels) == 4 else bytes.fromhex("".join(labels))
+    except ValueError:
+        return None
+    return address if len(address) in (4, 16) and reverse_name(address) == wire else None

@@ -24,6 +24,14 @@ def segments_dir(state_dir: Path) -> Path:
     return state_dir / "segments"
 
 
+def downloads_dir(state_dir: Path) -> Path:
+    return state_dir / "downloads"
+
+
+def store_path(state_dir: Path) -> Path:
+    return state_dir / "store.sqlite"
+
+
 @contextlib.contextmanager
 def control_address(state_dir: Path) -> Iterator[str]:
     """A name for the control socket that fits a socket address's 108 bytes, however deep the directory is."""

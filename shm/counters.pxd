@@ -7,7 +7,7 @@ cpdef enum Result:
     BLOCKED = 1
     REFUSED = 2
     INVALID = 3  # FORMERR, NOTIMP or BADVERS
-    DROPPED = 4  # a reply, or too short to have a header
+    DROPPED = 4  # a reply, too short to have a header, or one too many for the backlog
 
 
 cdef enum:

@@ -6,21 +6,19 @@ from pathlib import Path
 
 import msgspec
 
-from shm.rrset import RRset
+from shm.rules import Mode
 from shm.segment import Format, Segment, write_segment
 
-FORMAT = Format("manifest", 1)
+FORMAT = Format("manifest", 2)
 FILE_NAME = "manifest"
 
 
-class ListAction(IntEnum):
-    """What a match in a list means. workers/answering/view.pxd repeats these numbers."""
+class WhenAllDown(IntEnum):
+    """workers/answering/view.pxd repeats these numbers."""
 
-    ALLOW = 0
-    SINKHOLE = 1
-    NXDOMAIN = 2
-    NODATA = 3
-    REFUSED = 4
+    RETURN_ALL = 0
+    RETURN_EMPTY = 1
+    FALLTHROUGH = 2
 
 
 class ListEntry(msgspec.Struct, frozen=True):
@@ -28,9 +26,11 @@ class ListEntry(msgspec.Struct, frozen=True):
 
     name: str
     segment: str
-    action: ListAction
-    ipv4: RRset
-    ipv6: RRset
+    allows: bool  # all its rules are allow rules
+    mode: Mode
+    forces_mode: bool  # on rules that have their own
+    ipv4: bytes  # RRsets, as are the manifest's SOAs
+    ipv6: bytes
 
 
 class Manifest(msgspec.Struct, frozen=True):
@@ -38,8 +38,10 @@ class Manifest(msgspec.Struct, frozen=True):
     hash_key: bytes  # shared by every segment, so that a query's name is hashed once
     names: str
     lists: list[ListEntry]
-    host_soa: RRset  # for NODATA from a host outside every zone
-    block_soa: RRset
+    host_soa: bytes  # for NODATA from a host outside every zone
+    block_soa: bytes
+    when_all_down: WhenAllDown
+    lacks_names: bool  # a source of local names has never been read, so no zone can say that a name does not exist
     trusted: list[tuple[bytes, bytes]]  # first and last address; sorted, disjoint, IPv4 mapped into IPv6
     tcp_idle_timeout: float
     tcp_connections: int

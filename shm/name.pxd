@@ -89,6 +89,11 @@ cdef inline void hash_name(Name* name, const HashKey* key, uint64_t depths) noex
     name.digests[name.depth] = sip_finish(state)
 
 
+cdef inline bint read_name(const uint8_t* wire, size_t size, Name* name) noexcept nogil:
+    cdef Cursor cursor = cursor_over(wire, size)
+    return take_name(&cursor, name)
+
+
 cdef inline int name_from_bytes(bytes wire, Name* name) except -1:
     cdef Cursor cursor = cursor_over(wire, len(wire))
     if not take_name(&cursor, name) or cursor.left:

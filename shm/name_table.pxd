@@ -6,14 +6,20 @@ from shm.records cimport Records
 
 
 cpdef enum Role:
-    OWN = 1  # records of the node's name
-    WILDCARD = 2  # records of every name below it
-    ZONE = 4  # the name is a zone's apex, and this is the SOA for negative answers
-    OPEN_ZONE = 8  # the same, for a zone whose unknown names fall through
+    OWN = 1  # a zone's records of the node's name
+    STAR = 2  # a zone's wildcard below the name, which reaches as far as RFC 4592 says
+    HOST = 4  # a host's or a route's records of the name
+    HOSTS_BELOW = 8  # a host's or a route's wildcard, which reaches any depth
+    ZONE = 16  # the name is a zone's apex, and this is its SOA
+    OPEN_ZONE = 32  # the same, for a zone whose unknown names fall through
+    CUT = 64  # the NS records of a delegation
+    REDIRECT = 128  # a DNAME
 
 
-cdef enum:
-    ANY_TYPE = 255
+cpdef enum Pseudo:
+    # Types that no query can find.
+    NOTHING = 0  # says only that the name exists in its role
+    ROUTE = 41  # its record is a route's number; the type is OPT's, which is never asked for
 
 
 cdef struct Table:
@@ -21,7 +27,7 @@ cdef struct Table:
     uint64_t slot_mask
     const uint8_t* nodes
     size_t nodes_size
-    uint64_t ancestor_depths  # where there are nodes that speak for the names below them
+    uint64_t ancestor_depths  # where there may be nodes that matter to the names below them
 
 
 cdef struct Node:

@@ -1,25 +1,32 @@
-"""RRsets, encoded once by the builder and copied into replies as they are."""
+"""RRsets, encoded once by the builder. Numbers are in network order.
+
+    RRset:   u8 pooled | u16 type | u32 TTL | u16 record count | u32 size of the records | records | members if pooled
+    record:  u16 size | RDATA, with no compressed names
+    member:  u32 weight | u64 id of its health check, or 0
+
+A pool is an address RRset whose records have unequal weights or health checks.
+"""
 
 import struct
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
-import msgspec
+A, NS, CNAME, SOA, PTR, AAAA, DNAME, DS = 1, 2, 5, 6, 12, 28, 39, 43
+MAX_ADDRESSES = 2000  # shm/records.pxd has the reason
+MAX_TTL = 2**31 - 1  # RFC 2181 section 8
 
-A, NS, SOA, PTR, AAAA = 1, 2, 6, 12, 28
-
-_QUESTION_POINTER = 0xC00C
-_CLASS_IN = 1
-_RECORD_HEAD = struct.Struct(">HHHIH")
-
-
-class RRset(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    """`count` records in wire form. Each owner is a pointer to the question's name."""
-
-    type: int
-    count: int
-    wire: bytes
+_HEAD = struct.Struct(">BHIHI")
+_MEMBER = struct.Struct(">IQ")
 
 
-def encode_rrset(rtype: int, ttl: int, rdatas: Collection[bytes]) -> RRset:
-    records = [_RECORD_HEAD.pack(_QUESTION_POINTER, rtype, _CLASS_IN, ttl, len(rdata)) + rdata for rdata in rdatas]
-    return RRset(rtype, len(rdatas), b"".join(records))
+def address_type(address: bytes) -> int:
+    return A if len(address) == 4 else AAAA
+
+
+def encode_records(rdatas: Iterable[bytes]) -> bytes:
+    return b"".join([len(rdata).to_bytes(2) + rdata for rdata in rdatas])
+
+
+def encode_rrset(rtype: int, ttl: int, rdatas: Collection[bytes], members: Collection[tuple[int, int]] = ()) -> bytes:
+    records = encode_records(rdatas)
+    head = _HEAD.pack(bool(members), rtype, ttl, len(rdatas), len(records))
+    return b"".join([head, records, *(_MEMBER.pack(*member) for member in members)])

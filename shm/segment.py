@@ -70,6 +70,11 @@ class Segment:
         except (ValueError, msgspec.DecodeError) as error:
             raise SegmentError(f"{self.path}: damaged: {error}") from None
 
+    def prepare_for_random_reads(self) -> None:
+        """Of a segment that memory cannot hold, a page that is read from disk should not bring its neighbours."""
+        if len(self._mapping) > os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE // 2:
+            self._mapping.madvise(mmap.MADV_RANDOM)
+
     def verify(self) -> None:
         if xxhash.xxh3_64_digest(memoryview(self._mapping)[:-_CHECKSUM_BYTES]) != self._document.checksum:
             raise SegmentError(f"{self.path}: damaged: wrong checksum")

@@ -15,8 +15,10 @@ from tests.rig.machine import require
 hypothesis.settings.register_profile("repeatable", deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("repeatable")
 
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # the tests start hundreds of interpreters
 os.environ["PATH"] += ":/usr/sbin:/sbin"
 os.environ["SHARDNS_CONFIG"] = str(Path(__file__).parent / "rig/empty.toml")  # never the machine's own
+os.environ["STATE_DIRECTORY"] = "/nonexistent/shardns"  # nor its store
 
 
 @pytest.fixture

@@ -30,8 +30,20 @@ two.test words.test
 192.0.2.1
 0.0.0.0 good.test bad..test
 """
-BLOCKED = ["hosts", "second", "six", "plain", "under_score", "wild", "a.b.wild", "xn--bcher-kva", "good", "HOSTS"]
-PASSED = ["a.hosts", "a.plain", "notwild", "cosmetic", "adblock", "two", "words"]
+BLOCKED = [
+    "hosts",
+    "second",
+    "six",
+    "plain",
+    "under_score",
+    "wild",
+    "a.b.wild",
+    "xn--bcher-kva",
+    "good",
+    "HOSTS",
+    "adblock",
+]
+PASSED = ["a.hosts", "a.plain", "notwild", "cosmetic", "two", "words"]
 
 
 def test_forms():
@@ -40,7 +52,7 @@ def test_forms():
     for name in ("localhost", "a.localhost", "localhost.localdomain", "broadcasthost", "0.0.0.0", "test"):
         assert blocker.lookup(name) == "REFUSED"
     built = blocker.feeds[0].latest
-    assert (built.rules, [skip.line for skip in built.samples]) == (8, [2, 3, 4, 5, 6, 7, 14, 15, 16, 17, 18])
+    assert (built.rules, [skip.line for skip in built.samples]) == (9, [2, 3, 4, 5, 6, 7, 14, 16, 17, 18])
 
 
 @pytest.mark.parametrize(

@@ -108,9 +108,9 @@ def test_a_configuration_saved_on_windows_and_named_by_the_environment(tmp_path,
     assert "xn--bcher-kva.test. 3600 IN A 192.0.2.1" in result.stdout
 
 
-@pytest.mark.parametrize("command", ["serve", "check", "status", "reload", "explain"])
+@pytest.mark.parametrize("command", ["serve", "check", "status", "reload", "explain", "host", "block add", "store put"])
 def test_help_has_an_example(command):
-    assert f"example: shardns {command}" in shardns(command, "--help").stdout
+    assert f"example: shardns {command}" in shardns(*command.split(), "--help").stdout
 
 
 @pytest.mark.parametrize(
@@ -147,14 +147,17 @@ def test_a_mistake_gets_one_line(arguments, status, message):
         ('[server]\ntrusted = ["10.0.0.1/8"]', "server.trusted[0]: 10.0.0.1/8 has host bits set"),
         ("[server]\ntcp_idle_timeout = 5", "expected a duration in quotes"),
         ('[server]\ntcp_idle_timeout = "5 weeks"', "is not a duration"),
-        ('[hosts]\nsources = ["store:/a"]', "store:/a needs an [etcd] section"),
+        ('[hosts]\nsources = ["ftp://a.test/b"]', "expected a URL that begins with http"),
+        ('[etcd]\nendpoints = ["a"]\nusername = "b"', "a login needs username, and one of"),
+        ('[etcd]\nendpoints = ["a"]\nca = "b"', "every endpoint must begin with https://"),
+        ("[download]\nmax_size = 5", "expected a size in quotes"),
         ('[hosts]\ninline = "a.test"', "hosts.inline:1: 'a.test' is not an IP address"),
         ("[hosts]\nttl = -1", "hosts.ttl: Expected `int` >= 0"),
         ('[[zone]]\nname = "a.test"\n[[zone]]\nname = "A.test."', "zone a.test is there twice"),
         ('[zone]\nname = "a.test"', "zone: Expected `array`, got `table`"),
         ('[blocking]\nipv4 = ["::1"]', "blocking.ipv4[0]"),
         ('[blocking]\nmode = "drop"', "blocking.mode: Invalid enum value 'drop'"),
-        ('[etcd]\nendpoints = ["https://127.0.0.1"]', "TLS and logins are not supported"),
+        ('[etcd]\nendpoints = ["https://a:b@127.0.0.1"]', "without a login or a path"),
     ],
 )
 def test_a_configuration_error_names_place_and_cause(text, message):

@@ -85,8 +85,9 @@ def test_etcds_hosts_are_served_through_an_outage_and_a_restart(appliance, etcd)
 def test_a_first_start_does_not_wait_for_a_silent_etcd(appliance, etcd):
     etcd.put("/etcdhosts", "192.0.2.1 a.test")
     etcd.process.send_signal(signal.SIGSTOP)
-    serve(appliance, etcd, 'timeout = "500ms"\n' + SOURCES + 'inline = "192.0.2.2 b.test"')
+    serve(appliance, etcd, 'timeout = "500ms"\n' + SOURCES + 'inline = "192.0.2.2 b.test"\n[[zone]]\nname = "test"')
     assert appliance.lookup("b.test") == ["192.0.2.2"]
+    assert appliance.lookup("a.test") == "SERVFAIL"
     assert "no answer in 0.5 s" in appliance.log
     assert appliance.run("check").returncode == 1
     etcd.process.send_signal(signal.SIGCONT)

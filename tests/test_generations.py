@@ -37,14 +37,15 @@ def test_when_reload_returns_every_worker_serves_the_result(server):
     server.report("reload")
     assert server.all_answer("ads.test", "NXDOMAIN")
     assert files(server, "blocklist") == lists
-    assert len(files(server)) == 4
+    eventually(lambda: len(files(server)) == 4)
 
 
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
         ("hosts", "192.0.2.2 a.test\n192.0.2 b.test", "hosts:2: '192.0.2' is not an IP address"),
-        ("rules", "<html>\n<p>Not found</p>", "rules:1: '<html>' is not a name"),
+        ("rules", "<html>\n<p>Not found</p>", "rules: a web page, not a list"),
+        ("rules", "404: no such list", "rules:1: '404: no such list' is neither"),
         ("rules", None, "rules: No such file or directory"),
     ],
 )
@@ -73,8 +74,7 @@ def test_a_bad_source_leaves_its_last_good_version_even_across_a_restart(server,
     ],
 )
 def test_a_bad_configuration_changes_nothing(server, old, new, message):
-    server.write("hosts", "192.0.2.2 a.test")
-    good = server.config.read_text()
+    good = server.config.read_text().replace("[hosts]", '[hosts]\ninline = "192.0.2.2 a.test"')
     server.config.write_text(good.replace(old, new))
     result = server.run("reload")
     assert result.returncode == 1
@@ -121,7 +121,7 @@ def test_a_long_build_delays_no_small_change_and_its_death_loses_nothing(server)
     assert server.lookup("ads.test") == ["0.0.0.0"]
     server.report("reload")
     assert server.lookup("new.test") == ["0.0.0.0"]
-    assert len(files(server)) == 4
+    eventually(lambda: len(files(server)) == 4)
 
 
 def test_a_restart_parses_and_writes_nothing(server):
@@ -155,7 +155,7 @@ def test_a_damaged_segment_is_built_again(server, kind, damage):
         path.write_bytes(data[:-20] + (bytes([data[-20] ^ 1]) + data[-19:]) * (damage == "flipped"))
     server.start()
     assert (server.lookup("a.test"), server.lookup("ads.test")) == (["192.0.2.1"], ["0.0.0.0"])
-    assert len(files(server)) == 4
+    eventually(lambda: len(files(server)) == 4)
     assert kind == "manifest" or not path.exists()
 
 

@@ -141,7 +141,7 @@ def model(hosts, zones, name, trusted):
                 return [hosts[owner]]
             if owner in zones:
                 return "NODATA"
-    if zone and any(owner[-len(name) :] == name for owner in [*hosts, *zones]):
+    if zone and not zones[zone] and any(owner[-len(name) :] == name for owner in [*hosts, *zones]):
         return "NODATA"
     return "NXDOMAIN" if zone and not zones[zone] else "REFUSED"
 

@@ -9,12 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from appliance.domain_names import WILDCARD_LABEL, name_text, parent, parse_name
-from appliance.sources.blocklist import parse_line
-from appliance.sources.blocklist_scan import scan_common_lines
-from appliance.sources.hosts import parse_hosts
+from appliance.builder.jobs import IndexBlocklist
+from appliance.domain_names import name_text, parse_name
+from appliance.sources.hosts import parse_hosts, read_hosts
 from appliance.sources.text import MAX_LINE, Document, SourceError, read_lines
-from shm.block_index import BlockIndexWriter, Policy
 from tests.rig.engine import Answerer
 
 CLEAN = "192.0.2.1 one.test\n# café\n192.0.2.2 bücher.test two.test\n"
@@ -40,11 +38,11 @@ SAVED = {
 
 @pytest.mark.parametrize("data", SAVED.values(), ids=SAVED)
 def test_a_file_reads_like_a_clean_one(data):
-    hosts = parse_hosts(Document("hosts", data=data)).hosts
+    hosts = read_hosts(Document("hosts", data=data))[0]
     expected = [("one.test", 1), ("xn--bcher-kva.test", 3), ("two.test", 3)]
     assert [(name_text(host.owner), host.line) for host in hosts] == expected
     blocker = Answerer('[[blocklist]]\nsource = "rules"', rules=data)
-    assert [blocker.lookup(name) for name, _ in expected] == 3 * [["0.0.0.0"]]
+    assert [blocker.lookup(name) for name, _ in expected] == [["192.0.2.1"], ["192.0.2.2"], ["192.0.2.2"]]
     assert blocker.feeds[0].latest.skipped == 0
 
 
@@ -86,7 +84,7 @@ def test_a_wrong_hosts_file_is_refused_with_place_and_cause(message, data):
 
 def test_the_size_limit_is_on_the_text_and_not_the_gzip():
     with pytest.raises(SourceError, match="limit of 1 MiB"):
-        list(read_lines(Document("bomb", data=gzip.compress(2**21 * b"\n")), 2**20))
+        list(read_lines(Document("bomb", data=gzip.compress(2**21 * b"\n"), max_bytes=2**20)))
 
 
 def test_a_pipe_is_refused_and_not_waited_for(tmp_path):
@@ -122,17 +120,19 @@ PIECES = [
 PIECES += [b".LocalHost", b"localhost.localdomain", 63 * b"x", 60 * b".y", b"a.b"]
 
 
-@settings(max_examples=300)
-@given(st.lists(st.lists(st.sampled_from(PIECES), max_size=7).map(b"".join), max_size=20))
-def test_the_compiled_shortcut_agrees_with_the_parser(tmp_path_factory, lines):
-    directory = tmp_path_factory.getbasetemp()
-    fast, slow = (BlockIndexWriter(directory / name, bytes(16)) for name in ("fast", "slow"))
-    left = dict(scan_common_lines(b"\n".join(lines) + b"\n", 0, fast, Policy.EXACT, Policy.SUFFIX))
-    for number, line in enumerate(lines):
-        assert left.get(number, line) == line
-        owners, fault = ([], None) if number in left else parse_line(line)
-        assert fault is None
-        for owner in owners:
-            slow.add(*((parent(owner), Policy.SUFFIX) if owner.startswith(WILDCARD_LABEL) else (owner, Policy.EXACT)))
-    assert fast.finish() == slow.finish()
-    assert (directory / "fast").read_bytes() == (directory / "slow").read_bytes()
+PIECES += [b"||", b"^", b"address=/", b"/#", b"/0.0.0.0"]
+
+
+names = st.lists(st.sampled_from(PIECES), max_size=6).map(b"".join)
+forms = [b"%b", b"%b", b"||%b^", b"address=/%b/#", b"address=/%b/0.0.0.0"]
+
+
+@settings(max_examples=600)
+@given(st.sampled_from(forms), names, st.sampled_from(["auto", "hosts", "adblock", "dnsmasq"]))
+def test_the_compiled_shortcut_agrees_with_the_parsers(tmp_path_factory, form, name, syntax):
+    path, outcomes = tmp_path_factory.getbasetemp() / "list", []
+    for margin in (b"", b" "):  # the shortcut takes no line that begins with a space
+        document = Document("list", data=margin + form % name)
+        built = IndexBlocklist(str(path), "", [document], "auto", syntax, bytes(16), False, True).run(lambda _: None)
+        outcomes.append((built, path.read_bytes()))
+    assert outcomes[0] == outcomes[1]

@@ -9,11 +9,15 @@ import pytest
 
 from appliance.domain_names import parse_name
 from shm import block_index
-from shm.block_index import BlockIndexWriter, Policy
+from shm.block_writer import BlockIndexWriter
+from shm.board import Board
 from shm.counters import Lane
-from shm.manifest import ListAction, ListEntry, Manifest
-from shm.name_table import Role, write_name_table
+from shm.entries import encode_entry
+from shm.manifest import ListEntry, Manifest, WhenAllDown
+from shm.name_table import Role
+from shm.name_writer import write_name_table
 from shm.rrset import A, encode_rrset
+from shm.rules import Kind, Mode, Rule
 from shm.segment import Format, Segment, SegmentError, write_segment
 from workers.answering.engine import Engine
 from workers.answering.view import View
@@ -25,9 +29,11 @@ RRSET = encode_rrset(A, 60, [bytes(4)])
 
 def engine_over(directory):
     """On the segments `names` and `list`."""
-    lists = [ListEntry("list", "list", ListAction.SINKHOLE, RRSET, RRSET)]
-    manifest = Manifest(1, KEY, "names", lists, RRSET, RRSET, [(bytes(16), bytes(16))], 1, 1, b"")
-    return Engine(View(directory, manifest), Lane())
+    lists = [ListEntry("list", "list", False, Mode.SINKHOLE, False, RRSET, RRSET)]
+    manifest = Manifest(
+        1, KEY, "names", lists, RRSET, RRSET, WhenAllDown.RETURN_ALL, False, [(bytes(16), bytes(16))], 1, 1, b""
+    )
+    return Engine(View(directory, manifest), Lane(), Board(0))
 
 
 def stage(engine, name):
@@ -71,10 +77,11 @@ def test_the_index_holds_its_names_and_no_others_in_ten_bytes_each(tmp_path, run
     names = [parse_name(f"n{number}.test") for number in range(300_000)]
     with BlockIndexWriter(tmp_path / "list", KEY, run_size) as writer:
         for name in names[:200_000] * copies:
-            writer.add(name, Policy.EXACT)
-        assert writer.finish() == 200_000
+            writer.add(name, writer.number(Rule(Kind.SELF)))
+        writer.finish()
+    assert writer.names == 200_000
     assert (tmp_path / "list").stat().st_size <= 10 * 200_000
-    write_name_table(tmp_path / "names", KEY, {})
+    write_name_table(tmp_path / "names", KEY, [], 60)
     engine = engine_over(tmp_path)
     assert [stage(engine, name) for name in names] == 200_000 * ["blocked"] + 100_000 * ["unknown"]
 
@@ -111,17 +118,23 @@ def test_fingerprints_are_siphash(tmp_path, name):
     labels = [bytes([len(label)]) + label for label in name.rstrip(".").encode().split(b".")]
     _, mark = siphash128(KEY, b"".join(label + bytes(-len(label) % 8) for label in reversed(labels)), 1, 3)
     with BlockIndexWriter(tmp_path / "list", KEY) as writer:
-        writer.add(parse_name(name), Policy.EXACT)
+        writer.add(parse_name(name), writer.number(Rule(Kind.SELF)))
         writer.finish()
     assert Segment(tmp_path / "list", block_index.FORMAT).arrays[0].cast("Q")[0] >> 12 == mark >> 12
 
 
 def test_damage_that_no_checksum_saw_still_cannot_crash_or_stall_the_engine(tmp_path):
     names = [parse_name(f"n{number}.test") for number in range(20)]
-    write_name_table(tmp_path / "names", KEY, {name: [(Role.OWN, RRSET), (Role.ZONE, RRSET)] for name in names[:10]})
+    kinds = [(Role.OWN, 1, 1), (Role.OWN, 1, 2), (Role.ZONE, 6, 1), (Role.STAR, 5, 1), (Role.CUT, 2, 1)]
+    entries = [
+        encode_entry(name, role, 0, rtype, 60, names[weight], 0, weight)
+        for name in names[:10]
+        for role, rtype, weight in kinds
+    ]
+    write_name_table(tmp_path / "names", KEY, [memoryview(b"".join(entries))], 60)
     with BlockIndexWriter(tmp_path / "list", KEY) as writer:
         for name in names:
-            writer.add(name, Policy.SUFFIX)
+            writer.add(name, writer.number(Rule(Kind.SUBTREE, addresses=(name[:4],))))
         writer.finish()
     whole = {name: (tmp_path / name).read_bytes() for name in ("names", "list")}
     chance, stages = random.Random(1), set()

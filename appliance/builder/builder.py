@@ -1,39 +1,55 @@
-"""The builder: decides when sources are read, and when what was read is published."""
+"""The builder: decides which sources are read, and when what was read is published."""
 
 import asyncio
-import contextlib
 import logging
 from collections.abc import Callable, Iterable
+from typing import Any
 
-from appliance.builder.feeds import Feed, Reader, by_lane, commit, sources_of
+from appliance.builder.catalog import sources_of
+from appliance.builder.download import copies_but
+from appliance.builder.feeds import Feed, commit, in_groups, read_group
+from appliance.builder.file_watch import FileWatch
+from appliance.builder.following import follow
+from appliance.builder.mirror import read_whole
 from appliance.builder.publisher import Served, publish
 from appliance.builder.shelf import Shelf, delete
 from appliance.config.schema import Config
 from appliance.errors import OperatorError
-from appliance.store.etcd import EtcdStore, open_store
+from appliance.store.interface import Store, covers
+from appliance.store.opening import layout_of, open_store
 from shm.word import Word
 
 log = logging.getLogger(__name__)
 
 _START_PATIENCE = 1.0  # for files changed since the last run, before their older versions are served meanwhile
-_RECONCILE_SECONDS = 30.0  # a watch can miss an event, so the store is read this often regardless
+_DOWNLOAD_PATIENCE = 3.0  # for a URL that was never fetched, before the appliance starts without it
+_WATCH_PATIENCE = 1.0  # for a change that a command made to come by the watch
 _RETRY_SECONDS = 2.0
 
 
 class Builder:
-    def __init__(self, config: Config, shelf: Shelf, announced: Word, tasks: asyncio.TaskGroup) -> None:
+    def __init__(
+        self,
+        config: Config,
+        shelf: Shelf,
+        announced: Word,
+        tasks: asyncio.TaskGroup,
+        on_served: Callable[[Served], None],
+    ) -> None:
         self.config = config
         self.shelf = shelf
         self.store = open_store(config)
-        self.feeds = {key: Feed(key, location.written, shelf) for key, location in sources_of(config).items()}
+        self.feeds = {key: Feed(source, shelf) for key, source in sources_of(config).items()}
         self.served: Served | None = None
         self.failure: str | None = None  # why what was last committed is not published
         self._announced = announced
         self._tasks = tasks
-        self._reader = Reader()
+        self._on_served = on_served
+        self._files = FileWatch()
         self._incoming: list[Feed] = []  # of a configuration that is not in force yet
-        self._followers: list[asyncio.Task[None]] = []
+        self._follower: asyncio.Task[None] | None = None
         self._retry: asyncio.Task[None] | None = None
+        self._started = asyncio.Event()
         self._configuring = asyncio.Lock()
         self._publishing = asyncio.Lock()
 
@@ -44,75 +60,108 @@ class Builder:
 
     async def start(self) -> None:
         """Publish the first generation. Only sources that have no last good version can hold it up, or fail it."""
+        self._tasks.create_task(self._files.listen())
         async with self._configuring:
-            known = [feed for feed in self.feeds.values() if feed.committed]
-            unknown = [feed for feed in self.feeds.values() if not feed.committed]
-            files = by_lane(feed for feed in known if not feed.key.in_store)
-            await self._reader.read(unknown, self.store)
-            _require_files(unknown)
+            feeds = list(self.feeds.values())
+            fetching = [
+                feed for feed in feeds if feed.key.place == "url" and not (feed.committed or feed.copy.receipt())
+            ]
+            downloads = [self._tasks.create_task(self._update([feed])) for feed in fetching]
+            unknown = [feed for feed in feeds if not feed.committed and feed not in fetching]
+            changing = [
+                feed for feed in feeds if feed.committed and (feed.key.place != "store" or not self.config.etcd)
+            ]
+            await self._read(unknown, self.store, new=unknown)
             commit(unknown)
-            if files:
-                await asyncio.wait(
-                    [self._tasks.create_task(self._update(lane, None)) for lane in files], timeout=_START_PATIENCE
-                )
+            updates = [
+                self._tasks.create_task(self._update(group, fetch=False))
+                for group in in_groups(feed for feed in changing if feed.key.place != "url" or feed.copy.receipt())
+            ]
+            await asyncio.gather(_wait(downloads, _DOWNLOAD_PATIENCE), _wait(updates, _START_PATIENCE))
             await self._publish(first=True)
             if self.served is None:
                 raise OperatorError(self.failure)
-            self._follow_store()
+            self._follow()
+            self._started.set()
 
     async def reload(self, config: Config, on_accepted: Callable[[], None]) -> list[str]:
         """Put `config` in force and read every source again. Returns the errors of sources left at older versions.
 
-        If a file that it adds cannot be read, this raises and nothing changes. Hosts change in the same generation as
-        the configuration. Lists that were there before follow in one more, so that a long build delays nothing else.
+        If a file that it adds cannot be read, this raises and nothing changes. Local names change in the same
+        generation as the configuration. URLs, and lists that were there before, follow each in its own time.
         """
         async with self._configuring:
             store = self.store if config.etcd == self.config.etcd else open_store(config)
-            feeds = {
-                key: self.feeds.get(key) or Feed(key, location.written, self.shelf)
-                for key, location in sources_of(config).items()
-            }
+            sources = sources_of(config)
+            feeds = {key: self.feeds.get(key) or Feed(source, self.shelf) for key, source in sources.items()}
             self._incoming = [feed for key, feed in feeds.items() if key not in self.feeds]
-            early = [feed for feed in feeds.values() if feed.key.kind == "hosts" or feed in self._incoming]
+            early = [
+                feed
+                for feed in feeds.values()
+                if feed.key.place != "url" and (feed.key.kind != "blocklist" or feed in self._incoming)
+            ]
             try:
-                await self._reader.read(early, store)
-                _require_files(self._incoming)
+                await self._read([feed for feed in self._incoming if feed.key.place == "file"], store, self._incoming)
+                await self._stop_following()
+                for key, feed in feeds.items():
+                    feed.source = sources[key]
+                    feed.mirror.hear(None)
+                await self._read(early, store)
             finally:
                 self._incoming = []
             self.config, self.feeds, self.store = config, feeds, store
             on_accepted()
             commit(early)
-            self._follow_store()
+            self._follow()
             await self._publish()
-        late = [feed for feed in feeds.values() if feed not in early]
-        await self._reader.read(late, store)
-        commit(late)
+        await asyncio.gather(*(self._update([feed]) for feed in feeds.values() if feed not in early))
         await self._publish()  # even with nothing new: what another task committed may still be on its way
         return [error for feed in feeds.values() for error in feed.errors] + self.errors
 
-    def _follow_store(self) -> None:
-        for follower in self._followers:
-            follower.cancel()
-        lanes = by_lane(feed for feed in self.feeds.values() if feed.key.in_store)
-        self._followers = [self._tasks.create_task(self._follow(self.store, lane)) for lane in lanes if self.store]
+    async def catch_up(self, key: str, revision: int) -> list[str]:
+        """Publish a change that a command made to the store. Returns what went wrong."""
+        await self._started.wait()
+        feeds = [feed for feed in self.feeds.values() if feed.key.place == "store"]
+        concerned = [feed for feed in feeds if covers(feed.key.target, key)]
+        self.store.nudge()
+        deadline = asyncio.get_running_loop().time() + _WATCH_PATIENCE
+        for mirror in (feed.mirror for feed in concerned):
+            while mirror.follows_changes and mirror.revision < revision:
+                if asyncio.get_running_loop().time() > deadline:
+                    await read_whole(self.store, [mirror])
+                    break
+                await asyncio.sleep(0.002)
+        await asyncio.gather(*(self._update(group) for group in in_groups(feeds) if set(group) & set(concerned)))
+        await self._publish()
+        return [error for error in (*(feed.failure for feed in concerned), self.failure) if error]
 
-    async def _follow(self, store: EtcdStore, feeds: list[Feed]) -> None:
-        """Changes that come while one is being built fold into the next build."""
-        changed = asyncio.Event()
-        async with asyncio.TaskGroup() as watching:
-            watching.create_task(store.watch([feed.key.target for feed in feeds], changed.set))
-            while True:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(_RETRY_SECONDS if store.error else _RECONCILE_SECONDS):
-                        await changed.wait()
-                changed.clear()
-                await self._update(feeds, store)
+    async def _read(self, feeds: list[Feed], store: Store, new: Iterable[Feed] = ()) -> None:
+        """A store may be down for a while, and is waited for. A new file that cannot be read is a mistake to report."""
+        required = {feed for feed in new if feed.key.place == "file"}
+        await asyncio.gather(
+            *(read_group(group, store, fetch=False, quiet=group[0] in required) for group in in_groups(feeds))
+        )
+        for feed in feeds:
+            if feed in required and feed.failure:
+                raise OperatorError(feed.failure)
 
-    async def _update(self, feeds: list[Feed], store: EtcdStore | None) -> None:
-        await self._reader.read(feeds, store)
-        if any(feed.latest is not feed.committed for feed in feeds):
-            commit(feeds)
-            await asyncio.shield(self._tasks.create_task(self._publish()))  # a publication is never cut short
+    def _follow(self) -> None:
+        feeds, layout = list(self.feeds.values()), layout_of(self.config)
+        self._follower = self._tasks.create_task(follow(feeds, self.store, layout, self._files, self._update))
+
+    async def _stop_following(self) -> None:
+        if self._follower:
+            self._follower.cancel()
+            await asyncio.wait([self._follower])
+
+    async def _update(self, group: list[Feed], fetch: bool = True) -> None:
+        async def update() -> None:
+            await read_group(group, self.store, self._files.is_being_written, fetch)
+            if any(feed.latest is not feed.committed for feed in group):
+                commit(group)
+                await self._publish()
+
+        await asyncio.shield(self._tasks.create_task(update()))  # a build or a publication is never cut short
 
     async def _publish(self, first: bool = False) -> None:
         async with self._publishing:
@@ -128,8 +177,9 @@ class Builder:
                 if served.manifest.generation != self._announced.value:
                     self._announced.announce(served.manifest.generation)
                     log.info("generation %d published", served.manifest.generation)
+                self._on_served(served)
             if self.served:
-                await asyncio.to_thread(delete, self.shelf.all_but(self._segments_in_use(self.served)))
+                self._tidy(self.served)
 
     def _publish_later(self, failure: str) -> None:
         async def retry() -> None:
@@ -142,13 +192,16 @@ class Builder:
         self.failure = failure
         self._retry = self._retry or self._tasks.create_task(retry())
 
-    def _segments_in_use(self, served: Served) -> set[str]:
-        published = {served.manifest.names, *(built.segment for built in served.sources.values())}
-        return published.union(*(feed.segments for feed in [*self.feeds.values(), *self._incoming]))
+    def _tidy(self, served: Served) -> None:
+        """In the background, as deleting a large file takes long."""
+        feeds = [*self.feeds.values(), *self._incoming]
+        in_use = {served.manifest.names, *(built.segment for built in served.sources.values())}
+        litter = self.shelf.all_but(in_use.union(*(feed.segments for feed in feeds)))
+        litter += copies_but(self.shelf.downloads, (feed.source for feed in feeds))
+        if litter:
+            self._tasks.create_task(asyncio.to_thread(delete, litter))
 
 
-def _require_files(feeds: Iterable[Feed]) -> None:
-    """A store may be down for a while, and is waited for. A file that cannot be read is a mistake to report now."""
-    for feed in feeds:
-        if feed.failure and not feed.key.in_store:
-            raise OperatorError(feed.failure)
+async def _wait(tasks: list[asyncio.Task[Any]], seconds: float) -> None:
+    if tasks:
+        await asyncio.wait(tasks, timeout=seconds)

@@ -6,46 +6,55 @@ were read together are published together.
 
 import asyncio
 import logging
-from collections import defaultdict
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable
+from contextlib import AsyncExitStack
+from typing import cast
 
 import msgspec
 import xxhash
 
 from appliance import VERSION
-from appliance.builder.jobs import IndexBlocklist, Job, ParseHosts
-from appliance.builder.ledger import Built, SourceKey
-from appliance.builder.running import run_job
+from appliance.builder.catalog import Source
+from appliance.builder.download import Copy
+from appliance.builder.file_watch import file_stamp
+from appliance.builder.jobs import IndexBlocklist, Job, ParseNames
+from appliance.builder.ledger import Built
+from appliance.builder.mirror import Mirror, current_values
 from appliance.builder.shelf import Shelf
-from appliance.config.schema import Blocklist, Config
-from appliance.config.values import Location
-from appliance.errors import OperatorError
-from appliance.sources.text import Document, SourceError, stat_file
-from appliance.store.etcd import EtcdStore, StoreError
+from appliance.errors import OperatorError, describe_os_error
+from appliance.logs import show_progress
+from appliance.sources.lists.rules import Match
+from appliance.sources.text import GZIP_MAGIC, SQLITE_MAGIC, Document, SourceError, begins_with, is_database, stat_file
+from appliance.store.interface import ForbiddenError, Store, StoreError
+from appliance.store.large_values import resolve
 
 log = logging.getLogger(__name__)
 
 _READ_ATTEMPTS = 3  # for a file that changes while it is read
-_GZIP_RATIO = 8  # a file's weight is its size, or this many times that if it may be compressed
-
-
-def list_key(entry: Blocklist) -> SourceKey:
-    return SourceKey("blocklist", entry.source.in_store, entry.source.target, entry.match)
-
-
-def sources_of(config: Config) -> dict[SourceKey, Location]:
-    hosts = {SourceKey("hosts", source.in_store, source.target): source for source in config.hosts.sources}
-    return hosts | {list_key(entry): entry.source for entry in config.blocklist}
+_PASSING = ("database is locked", "Input/output error", "Permission denied", "Too many open files")
+_GZIP_RATIO = 8
+_DATABASE_WEIGHT = 2**20  # at least, since a view can make any number of rows
+_ZONE_RATIO = 10  # dnspython is that much slower than the other parsers
+_DOCUMENT_WEIGHT = 50
+_PACKED_RATIO = 100  # bytes of entries that are copied or indexed in the time that one of text is parsed
 
 
 class Feed:
-    def __init__(self, key: SourceKey, label: str, shelf: Shelf) -> None:
-        self.key = key
-        self.label = label
-        self.committed = self.latest = shelf.restored.pop(key, None)  # both are good versions
+    def __init__(self, source: Source, shelf: Shelf) -> None:
+        self.source = source
+        self.key = source.key
+        self.committed = self.latest = shelf.restored.pop(source.key, None)  # both are good versions
         self.failure: str | None = None  # of the last read
+        self.progress: str | None = None  # of a long build
+        self.checked: float | None = None  # when it was last read without failing
+        self.lock = asyncio.Lock()  # held for a read
+        self.mirror = Mirror(source.key.target)
+        self.copy = Copy(shelf.downloads, source)
         self._shelf = shelf
         self._writing = ""
+        self._refusal = "", ""  # the stamp of an input that need not be parsed again, and what is wrong with it
+        self._parsed: tuple[Built | None, dict[str, bytes]] = None, {}  # a version, and the values that it is of
 
     @property
     def errors(self) -> list[str]:
@@ -56,89 +65,174 @@ class Feed:
         """Those that must not be deleted."""
         return {self._writing, *(built.segment for built in (self.committed, self.latest) if built)}
 
-    async def build_from_file(self) -> Built:
-        stamp, size = self._stat()
+    async def from_file(self, is_being_written: Callable[[str], bool]) -> Built:
+        path, label = self.key.target, self.source.label
         for _ in range(_READ_ATTEMPTS):
-            built = await self._build(stamp, [Document(self.label, path=self.key.target)], size)
-            stamp, size = self._stat()
-            if stamp == built.stamp:
+            stat_file(label, path)
+            database = is_database(path)
+            stamp = file_stamp(path, database)
+            built = await self._build_from(Document(label, path), stamp)
+            if built is self.latest or database or (stamp == file_stamp(path) and not is_being_written(path)):
                 return built
-        raise SourceError(f"{self.label}: it keeps changing while it is read")
+        raise SourceError(f"{label}: it keeps changing while it is read")
 
-    async def build_from_values(self, values: dict[str, bytes]) -> Built:
-        encoded = msgspec.msgpack.encode(values)
-        documents = [Document(f"store:{key}", data=value) for key, value in values.items()]
-        return await self._build(f"{VERSION} {xxhash.xxh3_128_hexdigest(encoded)}", documents, len(encoded))
+    async def from_url(self, fetch: bool) -> Built:
+        """Without `fetch`, from the copy that was kept."""
+        copy, known = self.copy, self.copy.receipt()
+        try:
+            receipt = known if known and not fetch else await copy.fetch(self.source, known if self.latest else None)
+            path = copy.draft if fetch and copy.draft.exists() else copy.path
+            document = Document(self.source.label, str(path), max_bytes=int(self.source.download.max_size))
+            built = await self._build_from(document, receipt.digest)
+            if fetch:
+                copy.keep(receipt)
+        except OSError as error:
+            raise SourceError(f"{self.source.label}: {describe_os_error(error)}") from None
+        finally:
+            copy.discard_draft()
+        return built
 
-    def settle(self, outcome: Built | OperatorError) -> None:
+    async def from_values(self, values: dict[str, bytes], store: Store) -> Built:
+        digest = xxhash.xxh3_128(msgspec.msgpack.encode(list(values.values())))
+        digest.update("\0".join(values).encode(errors="surrogateescape"))
+        stamp = self._stamp(digest.hexdigest())
+        previous = self._previous()
+        if previous and previous.stamp == stamp:
+            self._parsed = previous, values
+            return previous
+        if not values and self.key.kind == "zone":
+            raise SourceError(f"{self.source.label}: no such key")
+        incremental = previous and previous is self._parsed[0] and previous.segment and self.key.kind == "hosts"
+        known = self._parsed[1] if incremental else None
+        changed = values if known is None else {key: value for key, value in values.items() if known.get(key) != value}
+        removed = None if known is None else [_label(key) for key in known if key not in values]
+        if previous and known is not None and not changed and not removed:  # only their order differs
+            return previous
+        try:
+            documents = [Document(_label(key), data=await resolve(store, value)) for key, value in changed.items()]
+        except StoreError as error:
+            raise SourceError(f"{self.source.label}: {error}") from None
+        built = await self.from_documents(stamp, documents, removed) if values else Built("", stamp)
+        self._parsed = built, values
+        return built
+
+    async def from_documents(self, stamp: str, documents: list[Document], removed: list[str] | None = None) -> Built:
+        weight = sum(_weight(len(each.data), each.data.startswith(GZIP_MAGIC)) for each in documents)
+        weight += _DATABASE_WEIGHT * any(each.data.startswith(SQLITE_MAGIC) for each in documents)
+        return await self._build(stamp, documents, weight, removed)
+
+    def settle(self, outcome: Built | OperatorError, quiet: bool) -> None:
         known_errors = self.errors
         if isinstance(outcome, OperatorError):
             self.failure = str(outcome)
         else:
-            if outcome is not self.latest and not outcome.refused:
+            if outcome is not self.latest and not outcome.refused and (outcome.segment or not self.source.implicit):
                 level = logging.WARNING if outcome.skipped and not outcome.rules else logging.INFO
-                log.log(level, "%s: %d rules, %d lines skipped", self.label, outcome.rules, outcome.skipped)
-            self.failure, self.latest = None, outcome
+                log.log(level, "%s: %d rules, %d lines skipped", self.source.label, outcome.rules, outcome.skipped)
+            self.failure, self.latest, self.checked = None, outcome, time.time()
         for error in self.errors:
-            if error not in known_errors and (
-                self.committed or self.key.in_store
-            ):  # else the caller gives up, and says
-                log.error("%s%s", error, "; the last good version serves on" if self.committed else "")
+            if error not in known_errors and not quiet:
+                serving = self.committed and self.committed.segment
+                log.error("%s%s", error, "; the last good version serves on" if serving else "")
 
-    def _stat(self) -> tuple[str, int]:
-        status = stat_file(self.label, self.key.target)
-        stamp = f"{VERSION} {status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
-        return stamp, status.st_size * (_GZIP_RATIO if self.key.target.endswith(".gz") else 1)
+    def _stamp(self, content: str) -> str:
+        return f"{VERSION} {content} {xxhash.xxh3_64_hexdigest(msgspec.msgpack.encode(self.source.recipe))}"
 
-    async def _build(self, stamp: str, documents: list[Document], size: int) -> Built:
-        previous = self.latest if self.latest and self._shelf.size(self.latest.segment) else None
+    def _previous(self) -> Built | None:
+        return (
+            self.latest if self.latest and (not self.latest.segment or self._shelf.size(self.latest.segment)) else None
+        )
+
+    async def _build_from(self, document: Document, content: str) -> Built:
+        previous, stamp, path = self._previous(), self._stamp(content), document.path or ""
         if previous and previous.stamp == stamp:
             return previous
-        path = self._shelf.new_path(self.key.kind)
+        weight = _weight(stat_file(document.label, path).st_size, begins_with(path, GZIP_MAGIC))
+        return await self._build(stamp, [document], weight + _DATABASE_WEIGHT * is_database(path), None)
+
+    async def _build(self, stamp: str, documents: list[Document], weight: int, removed: list[str] | None) -> Built:
+        previous, path = self._previous(), self._shelf.new_path(self.key.kind)
         self._writing = path.name
         job: Job
-        if self.key.kind == "hosts":
-            fallback = str(self._shelf.directory / previous.segment) if previous and self.key.in_store else None
-            job = ParseHosts(str(path), stamp, documents, fallback)
+        if self.key.kind == "blocklist":
+            match, form = cast(tuple[Match, str], self.key.variant)
+            had_rules, may_be_empty = bool(previous and previous.rules), self.key.place != "url"
+            job = IndexBlocklist(
+                str(path), stamp, documents, match, form, self._shelf.hash_key, had_rules, may_be_empty
+            )
         else:
-            had_rules = bool(previous and previous.rules)
-            job = IndexBlocklist(str(path), stamp, documents, self.key.match, self._shelf.hash_key, had_rules)
-        return await run_job(job, size)
+            earlier = previous.segment if previous and self.key.place == "store" else ""
+            weight = weight * (_ZONE_RATIO if self.key.kind == "zone" else 1) + packed_weight(self._shelf, [earlier])
+            fallback = str(self._shelf.directory / earlier) if earlier else None
+            job = ParseNames(str(path), stamp, documents, fallback, removed, self.source.recipe)
+        if self._refusal[0] == stamp:
+            raise SourceError(self._refusal[1])
+        try:
+            return await self._shelf.runner.run(job, weight, self._report)
+        except SourceError as error:
+            self._refusal = ("", "") if str(error).endswith(_PASSING) else (stamp, str(error))
+            raise
+        finally:
+            self._report(None)
+
+    def _report(self, progress: str | None) -> None:
+        self.progress = progress
+        show_progress(self.source.label, progress)
 
 
-class Reader:
-    """Reads feeds in lanes by kind and place: one read at a time in each, and no lane waits for another."""
-
-    def __init__(self) -> None:
-        self._lanes: defaultdict[tuple[str, bool], asyncio.Lock] = defaultdict(asyncio.Lock)
-
-    async def read(self, feeds: Iterable[Feed], store: EtcdStore | None) -> None:
-        await asyncio.gather(*(self._read_lane(group, store) for group in by_lane(feeds)))
-
-    async def _read_lane(self, feeds: list[Feed], store: EtcdStore | None) -> None:
-        key = feeds[0].key
-        outcomes: list[Built | OperatorError] = []
-        async with self._lanes[key.kind, key.in_store]:
-            try:
-                snapshot = await store.read([feed.key.target for feed in feeds]) if store and key.in_store else None
-            except StoreError as error:
-                outcomes = [SourceError(f"{feed.label}: {error}") for feed in feeds]
-            else:
-                for number, feed in enumerate(feeds):
-                    try:
-                        built = await (feed.build_from_values(snapshot[number]) if snapshot else feed.build_from_file())
-                        outcomes.append(built)
-                    except OperatorError as error:
-                        outcomes.append(error)
-            for feed, outcome in zip(feeds, outcomes, strict=True):  # all at once: they are one revision of the store
-                feed.settle(outcome)
+def packed_weight(shelf: Shelf, segments: Iterable[str]) -> int:
+    return sum(shelf.size(segment) for segment in segments if segment) // _PACKED_RATIO
 
 
-def by_lane(feeds: Iterable[Feed]) -> list[list[Feed]]:
-    lanes = defaultdict(list)
+def _weight(size: int, compressed: bool) -> int:
+    return _DOCUMENT_WEIGHT + size * (_GZIP_RATIO if compressed else 1)
+
+
+def _label(key: str) -> str:
+    return "store:" + key.encode(errors="surrogateescape").decode(errors="backslashreplace")
+
+
+def in_groups(feeds: Iterable[Feed]) -> list[list[Feed]]:
+    """Those of a group are read and published together, and no group waits for another.
+
+    The hosts in the store are one group, so that a transaction is seen whole. Every other feed is its own.
+    """
+    groups: dict[object, list[Feed]] = {}
     for feed in feeds:
-        lanes[feed.key.kind, feed.key.in_store].append(feed)
-    return list(lanes.values())
+        groups.setdefault(None if (feed.key.kind, feed.key.place) == ("hosts", "store") else feed, []).append(feed)
+    return list(groups.values())
+
+
+async def read_group(
+    group: list[Feed],
+    store: Store,
+    is_being_written: Callable[[str], bool] = lambda _: False,
+    fetch: bool = True,
+    quiet: bool = False,
+) -> None:
+    """`quiet` is for a caller that reports the failures itself."""
+    async with AsyncExitStack() as locks:
+        for feed in sorted(group, key=id):
+            await locks.enter_async_context(feed.lock)
+        place = group[0].key.place
+        found = await current_values(store, [feed.mirror for feed in group]) if place == "store" else [{}]
+        outcomes: list[Built | OperatorError] = []
+        for feed, values in zip(group, found, strict=True):
+            try:
+                if isinstance(values, ForbiddenError) and feed.source.implicit and not any(feed.segments):
+                    values = {}  # a login that was made for etcdhosts may read nothing else
+                if isinstance(values, StoreError):
+                    raise SourceError(f"{feed.source.label}: {values}")
+                if place == "store":
+                    outcomes.append(await feed.from_values(values, store))
+                else:
+                    outcomes.append(
+                        await (feed.from_url(fetch) if place == "url" else feed.from_file(is_being_written))
+                    )
+            except OperatorError as error:
+                outcomes.append(error)
+        for feed, outcome in zip(group, outcomes, strict=True):  # all at once: they are one revision of the store
+            feed.settle(outcome, quiet)
 
 
 def commit(feeds: Iterable[Feed]) -> None:

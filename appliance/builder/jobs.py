@@ -1,48 +1,78 @@
 """The work that makes segments. A job holds only plain data, so a thread or another process can run it."""
 
+from collections.abc import Callable
+from itertools import chain, islice
 from pathlib import Path
 
 import msgspec
-import xxhash
 
-from appliance.builder.hosts_segment import Documents, open_hosts, read_hosts, write_hosts
-from appliance.builder.ledger import MAX_SAMPLES, Built
-from appliance.builder.local_names import Naming, build_nodes
-from appliance.sources.blocklist import OWN_NAME, Match, read_blocklist
-from appliance.sources.hosts import parse_hosts
-from appliance.sources.text import Document, Skip, SourceError
-from shm.block_index import BlockIndexWriter
-from shm.name_table import write_name_table
+from appliance.builder.entries_segment import EntriesSegment, Remarks, write_entries
+from appliance.builder.ledger import Built
+from appliance.builder.naming import Naming
+from appliance.domain_names import name_text
+from appliance.sources.hosts import Parsed, parse_hosts
+from appliance.sources.lists.reading import read_list
+from appliance.sources.lists.rules import Match, Rules
+from appliance.sources.text import MAX_SAMPLES, Document, SourceError
+from shm.block_writer import BlockIndexWriter
+from shm.entries import count_entries, split_documents
+from shm.name_writer import write_name_table
+from shm.rrset import MAX_ADDRESSES
+
+Progress = Callable[[str], None]
 
 
-class ParseHosts(msgspec.Struct, tag=True):
+class ParseNames(msgspec.Struct, tag=True):
+    """Hosts, or a zone."""
+
     path: str
     stamp: str
-    documents: list[Document]
+    documents: list[Document]  # those that may have changed
     previous: str | None
+    removed: list[str] | None  # labels; None for all but those of `documents`
+    zones: tuple[bytes, ...]  # for a zone: its apex, and the zones below it
 
-    def run(self) -> Built:
-        """A bad document keeps its previous version, and holds up no other."""
-        previous = read_hosts(open_hosts(Path(self.previous))) if self.previous else {}
-        documents: Documents = {}
-        refused = []
-        for document in self.documents:
-            digest = b"" if document.path else xxhash.xxh3_128_digest(document.data)
-            if known := previous.get(document.label):
-                documents[document.label] = known
-            if not (known and digest and digest == known[0]):
-                try:
-                    documents[document.label] = digest, parse_hosts(document)
-                except SourceError as error:
-                    if document.path:
-                        raise
-                    refused.append(str(error))
-        write_hosts(Path(self.path), documents)
-        rules = sum(len(parsed.hosts) for _, parsed in documents.values())
-        skipped = [skip for _, parsed in documents.values() for skip in parsed.skipped]
-        return Built(
-            Path(self.path).name, self.stamp, rules, len(skipped), skipped[:MAX_SAMPLES], refused[:MAX_SAMPLES]
-        )
+    def run(self, progress: Progress) -> Built:
+        """A bad key keeps its previous version, and holds up no other."""
+        previous = EntriesSegment(Path(self.previous)) if self.previous else None
+        held, remarks = (split_documents(previous.entries), previous.remarks()) if previous else ({}, Remarks())
+        labels = {document.label for document in self.documents}
+        for label in {*held, *remarks.refused} - labels if self.removed is None else self.removed:
+            held.pop(label, None)
+            _forget(remarks, label)
+        for number, document in enumerate(self.documents):
+            progress(f"parsed {number * 100 // len(self.documents)}%")
+            try:
+                parsed = self._parse(document)
+            except SourceError as error:
+                if document.path or self.zones:
+                    raise
+                remarks.refused[document.label] = str(error)
+                continue
+            _forget(remarks, document.label)
+            held[document.label] = parsed.entries
+            if parsed.checks:
+                remarks.checks[document.label] = parsed.checks
+            if parsed.skipped:
+                remarks.skipped[document.label] = parsed.skipped
+        entries = b"".join(map(held.__getitem__, sorted(held)))  # in one order on every appliance
+        write_entries(Path(self.path), entries, remarks)
+        skipped = list(chain(*remarks.skipped.values()))
+        refused = list(islice(remarks.refused.values(), MAX_SAMPLES))
+        rules = count_entries(memoryview(entries))
+        return Built(Path(self.path).name, self.stamp, rules, len(skipped), skipped[:MAX_SAMPLES], refused)
+
+    def _parse(self, document: Document) -> Parsed:
+        if not self.zones:
+            return parse_hosts(document)
+        from appliance.sources.zone import parse_zone  # here, as dnspython is slow to import
+
+        return parse_zone(document, self.zones[0], self.zones[1:])
+
+
+def _forget(remarks: Remarks, label: str) -> None:
+    for by_label in (remarks.checks, remarks.skipped, remarks.refused):
+        by_label.pop(label, None)
 
 
 class IndexBlocklist(msgspec.Struct, tag=True):
@@ -50,23 +80,27 @@ class IndexBlocklist(msgspec.Struct, tag=True):
     stamp: str
     documents: list[Document]
     match: Match
+    format: str
     hash_key: bytes
     had_rules: bool
+    may_be_empty: bool
 
-    def run(self) -> Built:
-        samples: list[Skip] = []
-        skipped = 0
-        with BlockIndexWriter(Path(self.path), self.hash_key) as index:
+    def run(self, progress: Progress) -> Built:
+        path = Path(self.path)
+        with BlockIndexWriter(path, self.hash_key, progress=lambda done: progress(f"indexed {done:.0%}")) as index:
+            rules = Rules(index, self.match)
             for document in self.documents:
-                for skip in read_blocklist(document, self.match, index):
-                    skipped += 1
-                    if len(samples) < MAX_SAMPLES:
-                        samples.append(skip)
-            rules = index.finish()
-        unusable = next((skip for skip in samples if not skip.reason.endswith(OWN_NAME)), None)
-        if self.had_rules and not rules and unusable:  # such as an error page saved in the list's place
-            raise SourceError(f"{unusable.source}:{unusable.line}: {unusable.reason}, and no line makes a rule")
-        return Built(Path(self.path).name, self.stamp, rules, skipped, samples)
+                read_list(document, self.format, rules, path.parent, progress)
+            index.finish(rules.patterns)
+        count = index.names + len(rules.patterns)
+        if self.had_rules and not count and (skip := rules.first_unusable):  # such as an error in the list's place
+            raise SourceError(f"{skip.source}:{skip.line}: {skip.reason}, and no line makes a rule")
+        if self.had_rules and not count and not self.may_be_empty:
+            raise SourceError(f"{rules.label}: it has no rules")
+        refused = [f"{rules.label}: a name has more than {MAX_ADDRESSES} addresses; the first are served"]
+        return Built(
+            path.name, self.stamp, count, rules.skipped, rules.samples, refused * index.addresses_left_out, rules.notes
+        )
 
 
 class BuildNames(msgspec.Struct, tag=True):
@@ -77,16 +111,18 @@ class BuildNames(msgspec.Struct, tag=True):
     serial: int
     hash_key: bytes
 
-    def run(self) -> Built:
-        sourced = (
-            host
-            for path in self.hosts_segments
-            for _, parsed in read_hosts(open_hosts(Path(path))).values()
-            for host in parsed.hosts
-        )
-        nodes, refused = build_nodes(self.naming, sourced, self.serial)
-        write_name_table(Path(self.path), self.hash_key, nodes)
-        return Built(Path(self.path).name, self.stamp, len(nodes), 0, [], refused[:MAX_SAMPLES])
+    def run(self, progress: Progress) -> Built:
+        path, naming = Path(self.path), self.naming
+        files = [EntriesSegment(path.parent / zone.segment) if zone.segment else None for zone in naming.zones]
+        apexes = (naming.apex_entries(zone, file, self.serial) for zone, file in zip(naming.zones, files, strict=True))
+        segments = [*(EntriesSegment(path.parent / name) for name in self.hosts_segments), *filter(None, files)]
+        inputs = [memoryview(b"".join(chain(*apexes, [naming.inline]))), *(each.entries for each in segments)]
+        count, crowded = write_name_table(path, self.hash_key, inputs, naming.ttl)
+        refused = [
+            f"{name_text(owner)} has more than {MAX_ADDRESSES} addresses; the first {MAX_ADDRESSES} are served"
+            for owner in crowded[:MAX_SAMPLES]
+        ]
+        return Built(path.name, self.stamp, count, refused=refused)
 
 
-Job = ParseHosts | IndexBlocklist | BuildNames
+Job = ParseNames | IndexBlocklist | BuildNames

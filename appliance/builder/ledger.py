@@ -4,30 +4,31 @@ from typing import Literal
 
 import msgspec
 
-from appliance.sources.blocklist import Match
+from appliance.config.values import Place
 from appliance.sources.text import Skip
 
-MAX_SAMPLES = 100  # of a source's skipped lines, and of its refused keys
+Kind = Literal["hosts", "zone", "blocklist"]
 
 
 class SourceKey(msgspec.Struct, frozen=True):
-    """Sources with the same key share one segment."""
+    """Sources with the same key share one segment, and one last good version."""
 
-    kind: Literal["hosts", "blocklist"]
-    in_store: bool
+    kind: Kind
+    place: Place
     target: str
-    match: Match = "auto"
+    variant: tuple[str, ...] = ()  # a list's match and format; a zone's name
 
 
 class Built(msgspec.Struct, frozen=True):
     """One version of a source, or of the name table, as a segment."""
 
-    segment: str
+    segment: str  # empty for a source that has nothing and needs none
     stamp: str  # differs whenever its input may have
-    rules: int
-    skipped: int
-    samples: list[Skip]
+    rules: int = 0
+    skipped: int = 0
+    samples: list[Skip] = msgspec.field(default_factory=list)
     refused: list[str] = msgspec.field(default_factory=list)  # errors about parts of the input that it lacks
+    notes: list[str] = msgspec.field(default_factory=list)
 
 
 class Ledger(msgspec.Struct, frozen=True):

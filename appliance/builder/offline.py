@@ -1,23 +1,32 @@
 """Building a generation with no appliance running, for `check` and `explain`."""
 
+import asyncio
 import contextlib
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
-from appliance.builder.feeds import Feed, Reader, sources_of
+from appliance.builder.catalog import sources_of
+from appliance.builder.feeds import Feed, in_groups, read_group
 from appliance.builder.publisher import Served, publish
 from appliance.builder.shelf import Shelf
 from appliance.config.schema import Config
-from appliance.store.etcd import open_store
+from appliance.store.opening import open_store
+
+
+@contextlib.contextmanager
+def temporary_shelf() -> Iterator[Shelf]:
+    with tempfile.TemporaryDirectory(prefix="shardns-") as directory:
+        shelf = Shelf(Path(directory))
+        shelf.directory.mkdir()
+        yield shelf
 
 
 @contextlib.asynccontextmanager
 async def built_aside(config: Config) -> AsyncIterator[tuple[Path, Served, list[Feed]]]:
     """A generation of the sources that could be read, in a temporary directory, and every source's feed."""
-    with tempfile.TemporaryDirectory(prefix="shardns-") as directory:
-        shelf = Shelf(Path(directory))
-        feeds = [Feed(key, location.written, shelf) for key, location in sources_of(config).items()]
-        await Reader().read(feeds, open_store(config))
+    with temporary_shelf() as shelf:
+        feeds, store = [Feed(source, shelf) for source in sources_of(config).values()], open_store(config)
+        await asyncio.gather(*(read_group(group, store, quiet=True) for group in in_groups(feeds)))
         sources = {feed.key: feed.latest for feed in feeds if feed.latest}
         yield shelf.directory, await publish(shelf, config, sources, 0), feeds

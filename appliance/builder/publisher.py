@@ -9,16 +9,16 @@ import xxhash
 from msgspec.structs import replace
 
 from appliance import VERSION
-from appliance.builder.compose import address_ranges, list_entry, naming_of
-from appliance.builder.feeds import list_key
+from appliance.builder.catalog import sources_of
+from appliance.builder.compose import address_ranges, list_entries, naming_of
+from appliance.builder.feeds import packed_weight
 from appliance.builder.jobs import BuildNames
 from appliance.builder.ledger import Built, Ledger, SourceKey
-from appliance.builder.local_names import Naming
-from appliance.builder.running import run_job
+from appliance.builder.naming import Naming
 from appliance.builder.shelf import Shelf
 from appliance.config.schema import Config
 from appliance.errors import OperatorError
-from shm.manifest import FILE_NAME, Manifest, write_manifest
+from shm.manifest import FILE_NAME, Manifest, WhenAllDown, write_manifest
 
 log = logging.getLogger(__name__)
 
@@ -39,20 +39,21 @@ async def publish(shelf: Shelf, config: Config, sources: dict[SourceKey, Built],
     """
     current = shelf.manifest
     generation = max(announced, current.generation if current else 0) + 1
-    naming = naming_of(config)
-    hosts = [built.segment for key, built in sources.items() if key.kind == "hosts"]
+    naming = naming_of(config, sources)
+    hosts = [built.segment for key, built in sources.items() if key.kind == "hosts" and built.segment]
     names = await _name_table(shelf, naming, hosts, generation)
     manifest = Manifest(
         generation=generation,
         hash_key=shelf.hash_key,
         names=names.segment,
-        lists=[
-            list_entry(entry, config.blocking, built.segment)
-            for entry in config.blocklist
-            if (built := sources.get(list_key(entry)))
-        ],
-        host_soa=naming.soa(naming.negative_ttl, naming.negative_ttl),
-        block_soa=naming.soa(config.blocking.ttl, config.blocking.ttl),
+        lists=list_entries(config, sources),
+        host_soa=naming.soa_rrset(naming.negative_ttl),
+        block_soa=naming.soa_rrset(config.blocking.ttl),
+        when_all_down=WhenAllDown[config.health.unhealthy_policy.upper()],
+        lacks_names=any(
+            key.kind != "blocklist" and not source.implicit and key not in sources
+            for key, source in sources_of(config).items()
+        ),
         trusted=address_ranges(config.server.trusted),
         tcp_idle_timeout=float(config.server.tcp_idle_timeout),
         tcp_connections=config.server.tcp_connections,
@@ -72,9 +73,8 @@ async def _name_table(shelf: Shelf, naming: Naming, hosts: list[str], serial: in
     stamp = xxhash.xxh3_128_hexdigest(msgspec.msgpack.encode((VERSION, naming, hosts)))
     if shelf.names and shelf.names.stamp == stamp and shelf.size(shelf.names.segment):
         return shelf.names
-    paths = [str(shelf.directory / segment) for segment in hosts]
-    job = BuildNames(str(shelf.new_path("names")), stamp, paths, naming, serial, shelf.hash_key)
-    built = await run_job(job, sum(map(shelf.size, hosts)))
+    job = BuildNames(str(shelf.new_path("names")), stamp, hosts, naming, serial, shelf.hash_key)
+    built = await shelf.runner.run(job, packed_weight(shelf, [*hosts, *(zone.segment or "" for zone in naming.zones)]))
     for error in built.refused:
         log.error("%s", error)
     return built

@@ -3,63 +3,122 @@
 import asyncio
 import contextlib
 import gc
+import logging
 import os
 import sys
+import time
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
-from appliance.builder.jobs import Job
+from appliance.builder.jobs import Job, Progress
 from appliance.builder.ledger import Built
 from appliance.errors import OperatorError
 from appliance.lineage import become_child
+from appliance.sources.text import SourceError
 from shm.segment import SegmentError
 
-_HEAVY_BYTES = 256 * 1024  # of input; below this, starting a process takes about as long as the job
+log = logging.getLogger(__name__)
+
+_HEAVY_BYTES = 256 * 1024  # of text; below this, starting a process takes about as long as the job
+_HUGE_BYTES = 64 * 2**20
 _NICENESS = 10  # a tenth of a busy worker's share of its core: workers come first, and the build still ends
+_PROGRESS_SECONDS = 0.5
+_PROGRESS_MARK = b"\x01"
 
 
-async def run_job(job: Job, input_bytes: int) -> Built:
-    """Raises OperatorError, leaving no file behind."""
-    outcome = await (_run_in_child(job) if input_bytes > _HEAVY_BYTES else asyncio.to_thread(_attempt, job))
-    if isinstance(outcome, str):
-        with contextlib.suppress(OSError):
-            Path(job.path).unlink()  # noqa: ASYNC240
-        raise OperatorError(outcome)
-    return outcome
+class _Failure(NamedTuple):
+    cause: str
+    of_source: bool = False
 
 
-def _attempt(job: Job) -> Built | str:
+class Runner:
+    """Jobs wait only for others of their own class of size."""
+
+    def __init__(self) -> None:
+        self._heavy = asyncio.Semaphore(4)
+        self._huge = asyncio.Semaphore(2)
+
+    async def run(self, job: Job, weight: int, progress: Progress = lambda _: None) -> Built:
+        """`weight` is the bytes of text that would take as long. Raises OperatorError, leaving no file behind."""
+        if weight <= _HEAVY_BYTES:
+            outcome = await asyncio.to_thread(_attempt, job, lambda _: None)
+        else:
+            async with self._huge if weight > _HUGE_BYTES else self._heavy:
+                outcome = await _run_in_child(job, progress)
+        if isinstance(outcome, _Failure):
+            with contextlib.suppress(OSError):
+                Path(job.path).unlink()  # noqa: ASYNC240
+            raise (SourceError if outcome.of_source else OperatorError)(outcome.cause)
+        return outcome
+
+
+def _attempt(job: Job, progress: Progress) -> Built | _Failure:
     try:
-        return job.run()
+        return job.run(progress)
     except (OperatorError, SegmentError, OverflowError) as error:
-        return str(error)
+        return _Failure(str(error), isinstance(error, SourceError))
     except OSError as error:
-        return f"cannot write {job.path}: {error.strerror}"
+        return _Failure(f"cannot write in {Path(job.path).parent}: {error.strerror}")
+    except Exception as error:  # or one source could keep the builder from all the others
+        log.exception("a build crashed")
+        return _Failure(f"the build crashed: {error!r}")
 
 
-async def _run_in_child(job: Job) -> Built | str:
+async def _run_in_child(job: Job, progress: Progress) -> Built | _Failure:
     pipe = asyncio.subprocess.PIPE
     try:
         child = await asyncio.create_subprocess_exec(
             sys.executable, "-P", "-m", __name__, str(os.getpid()), stdin=pipe, stdout=pipe, stderr=pipe
         )
     except OSError as error:
-        return f"cannot start a build process: {error.strerror}"
+        return _Failure(f"cannot start a build process: {error.strerror}")
+    assert child.stdin
+    assert child.stdout
+    assert child.stderr
     try:
-        output, complaints = await child.communicate(msgspec.msgpack.encode(job))
+        with contextlib.suppress(ConnectionError, RuntimeError):  # it died at once, and its exit status says so
+            child.stdin.write(msgspec.msgpack.encode(job))
+            child.stdin.close()
+        output, complaint = await asyncio.gather(child.stdout.read(), _relay(child.stderr, progress))
+        await child.wait()
     finally:
         if child.returncode is None:
             child.kill()
     if child.returncode:
-        cause = complaints.decode(errors="replace").strip().rpartition("\n")[2] or f"exit status {child.returncode}"
-        return f"the build process failed: {cause}"
-    outcome: Built | str = msgspec.msgpack.decode(output, type=Built | str)
+        return _Failure(f"the build process failed: {complaint or f'exit status {child.returncode}'}")
+    outcome: Built | _Failure = msgspec.msgpack.decode(output, type=Built | _Failure)
     return outcome
 
 
-if __name__ == "__main__":
+async def _relay(lines: asyncio.StreamReader, progress: Progress) -> str:
+    """Returns the last line that was not progress."""
+    complaint = ""
+    async for line in lines:
+        text = line.removeprefix(_PROGRESS_MARK).decode(errors="replace").strip()
+        if line.startswith(_PROGRESS_MARK):
+            progress(text)
+        else:
+            complaint = text
+    return complaint
+
+
+def _be_child() -> None:
+    due = time.monotonic() + _PROGRESS_SECONDS
+
+    def report(text: str) -> None:
+        nonlocal due
+        if (now := time.monotonic()) > due:
+            due = now + _PROGRESS_SECONDS
+            os.write(2, _PROGRESS_MARK + text.encode() + b"\n")
+
     become_child(int(sys.argv[1]), "shardns-build")
     os.nice(_NICENESS)
-    gc.disable()  # a job makes millions of objects and no cycles
-    sys.stdout.buffer.write(msgspec.msgpack.encode(_attempt(msgspec.msgpack.decode(sys.stdin.buffer.read(), type=Job))))
+    gc.set_threshold(100_000, 100, 100)  # a job makes millions of objects and hardly a cycle
+    job = msgspec.msgpack.decode(sys.stdin.buffer.read(), type=Job)
+    sys.stdout.buffer.write(msgspec.msgpack.encode(_attempt(job, report)))
+
+
+if __name__ == "__main__":
+    _be_child()

@@ -3,32 +3,39 @@
 import contextlib
 import logging
 import secrets
+import shutil
 from collections.abc import Set
 from pathlib import Path
 
 import msgspec
 
-from appliance.builder import hosts_segment
+from appliance.builder import entries_segment
 from appliance.builder.ledger import Built, Ledger, SourceKey
+from appliance.builder.running import Runner
+from appliance.state_dir import downloads_dir, segments_dir
 from shm import block_index, name_table
 from shm.manifest import FILE_NAME, Manifest, read_manifest
 from shm.segment import Format, Segment, SegmentError
 
 log = logging.getLogger(__name__)
 
-_FORMATS = {"hosts": hosts_segment.FORMAT, "blocklist": block_index.FORMAT}
+_FORMATS = {"hosts": entries_segment.FORMAT, "zone": entries_segment.FORMAT, "blocklist": block_index.FORMAT}
 _SUFFIX = ".segment"
 
 
 class Shelf:
     """Opening it reads every byte of the last generation. What is damaged or of another version is left out."""
 
-    def __init__(self, directory: Path) -> None:
-        self.directory = directory
+    def __init__(self, state_dir: Path) -> None:
+        self.directory = directory = segments_dir(state_dir)
+        self.downloads = downloads_dir(state_dir)
+        self.runner = Runner()
         self.hash_key = secrets.token_bytes(16)
         self.manifest: Manifest | None = None
         self.names: Built | None = None  # None unless the manifest's name table is sound
         self.restored: dict[SourceKey, Built] = {}
+        for scratch in directory.glob("*.scratch"):  # of a build that was killed
+            shutil.rmtree(scratch, ignore_errors=True)
         if not (directory / FILE_NAME).exists():
             return
         try:
@@ -39,7 +46,9 @@ class Shelf:
             return
         self.manifest, self.hash_key = manifest, manifest.hash_key
         self.restored = {
-            key: built for key, built in ledger.sources if self._is_sound(built.segment, _FORMATS[key.kind])
+            key: built
+            for key, built in ledger.sources
+            if not built.segment or self._is_sound(built.segment, _FORMATS[key.kind])
         }
         if self._is_sound(manifest.names, name_table.FORMAT):
             self.names = ledger.names

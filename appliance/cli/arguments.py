@@ -1,23 +1,48 @@
 """The command line's grammar."""
 
 import argparse
-import ipaddress
-from collections.abc import Callable
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn
 
 from appliance import VERSION
-from appliance.config.schema import MAX_WORKERS
-from appliance.config.values import DomainName, ListenAddress
-from appliance.domain_names import parse_address, parse_owner, reverse_name
-from appliance.errors import quoted
+from appliance.cli import conversions as to
 from appliance.logs import printable
-
-_Value = TypeVar("_Value")
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {printable(message)} (see {self.prog} --help)\n")
+
+
+class _Commands:
+    """The commands of the program, or the actions of one command."""
+
+    def __init__(self, parser: argparse.ArgumentParser, words: str = "") -> None:
+        self._words = words
+        self._choices = parser.add_subparsers(required=True, metavar="ACTION" if words else "COMMAND")
+
+    def add(self, name: str, summary: str, example: str = "", prints: bool = True) -> argparse.ArgumentParser:
+        parser = self._parser(name, summary, example, prints)
+        parser.set_defaults(command=f"{self._words}{name}")
+        return parser
+
+    def group(self, name: str, summary: str, example: str) -> "_Commands":
+        return _Commands(self._parser(name, summary, example, True), f"{name} ")
+
+    def _parser(self, name: str, summary: str, example: str, prints: bool) -> argparse.ArgumentParser:
+        parser = self._choices.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=f"example: shardns {self._words}{name} {example}",
+            allow_abbrev=False,
+        )
+        anywhere: dict[str, Any] = {"default": argparse.SUPPRESS}  # before or after an action
+        usual = "default: $SHARDNS_CONFIG, else /etc/shardns/shardns.toml if it exists"
+        parser.add_argument("-c", "--config", metavar="FILE", help=usual, **anywhere)
+        parser.add_argument("--state-dir", metavar="DIR", help="in place of server.state_dir", **anywhere)
+        if prints:
+            parser.add_argument("--json", action="store_true", help="print the result as JSON", **anywhere)
+        return parser
 
 
 def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
@@ -27,86 +52,81 @@ def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
         epilog="example: shardns serve --hosts /etc/hosts --blocklist ads.txt",
     )
     parser.add_argument("--version", action="version", version=f"shardns {VERSION}")
-    parser.set_defaults(listen=[], hosts=[], blocklist=[], workers=None)
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, summary: str, example: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(
-            name, help=summary, description=f"{summary.capitalize()}.", epilog=f"example: {example}", allow_abbrev=False
-        )
-        sub.add_argument(
-            "-c",
-            "--config",
-            metavar="FILE",
-            help="default: $SHARDNS_CONFIG, else /etc/shardns/shardns.toml if it exists",
-        )
-        sub.add_argument("--state-dir", metavar="DIR", help="in place of server.state_dir")
-        if name != "serve":
-            sub.add_argument("--json", action="store_true", help="print the result as JSON")
-        return sub
-
-    serve = command("serve", "answer queries, in the foreground", "shardns serve --listen 127.0.0.1:5300 --hosts hosts")
-    serve.add_argument(
-        "--listen",
-        metavar="IP:PORT",
-        action="append",
-        default=[],
-        type=_usage(_listen),
-        help="in place of server.listen",
-    )
-    serve.add_argument("--workers", metavar="N", type=_usage(_workers), help="in place of server.workers")
-    check = command("check", "validate the configuration and its sources", "shardns check --blocklist ads.txt")
-    command("status", "show the workers and sources of the running appliance", "shardns status --json")
-    command("reload", "read the configuration and its sources again", "shardns reload -c shardns.toml")
-    explain = command("explain", "show a question's answer, and why", "shardns explain www.example.com AAAA")
-    explain.add_argument("name", metavar="NAME", type=_usage(_name), help="a name, or an address to look up in reverse")
-    explain.add_argument("type", metavar="TYPE", nargs="?", type=_usage(_type), help="default: A; PTR for an address")
-    explain.add_argument("--client", metavar="IP", default="127.0.0.1", type=_usage(_client), help="default: 127.0.0.1")
-    for sub in (serve, check, explain):
-        sub.add_argument("--hosts", metavar="SOURCE", action="append", default=[], help="one more hosts source")
-        sub.add_argument("--blocklist", metavar="SOURCE", action="append", default=[], help="one more blocklist")
+    parser.set_defaults(config=None, state_dir=None, json=False, listen=[], workers=None)
+    parser.set_defaults(hosts=[], blocklist=[], db_file=None, db_block_ipv4=[], db_block_ipv6=[])
+    commands = _Commands(parser)
+    _add_serving(commands)
+    _add_hosts(commands.group("host", "change the hosts kept in the store", "add 192.0.2.1 www.example.com"))
+    for action in ("block", "allow"):
+        _add_rules(commands.group(action, f"change the {action} rules kept in the store", "add ads.example"), action)
+    _add_store(commands.group("store", "keep any source in the store", "put /lists/ads ads.txt"))
+    convert = commands.add("convert", "print another server's configuration as ours", "corefile Corefile")
+    convert.add_argument("kind", choices=["corefile"])
+    convert.add_argument("file", metavar="FILE")
     return parser.parse_args(argv)
 
 
-def _usage(convert: Callable[[str], _Value]) -> Callable[[str], _Value]:
-    """argparse would replace a ValueError's message with its own."""
-
-    def checked(text: str) -> _Value:
-        try:
-            return convert(text)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-
-    return checked
+def _repeatable(parser: argparse.ArgumentParser, flag: str, metavar: str, summary: str, **options: Any) -> None:
+    parser.add_argument(flag, metavar=metavar, help=summary, **{"action": "append", "default": [], **options})
 
 
-def _listen(text: str) -> str:
-    return str(ListenAddress(text))
+def _add_serving(commands: _Commands) -> None:
+    serve = commands.add("serve", "answer queries, in the foreground", "--listen 127.0.0.1:5300 --hosts hosts", False)
+    _repeatable(serve, "--listen", "IP:PORT", "in place of server.listen", type=to.listen)
+    serve.add_argument("--workers", metavar="N", type=to.workers, help="in place of server.workers")
+    check = commands.add("check", "validate the configuration and its sources", "--blocklist ads.txt")
+    commands.add("status", "show the workers and sources of the running appliance", "--json")
+    commands.add("reload", "read the configuration and its sources again", "-c shardns.toml")
+    explain = commands.add("explain", "show a question's answer, and why", "www.example.com AAAA")
+    explain.add_argument("name", metavar="NAME", type=to.asked_name, help="a name, or an address to look up in reverse")
+    explain.add_argument("type", metavar="TYPE", nargs="?", type=to.record_type, help="default: A; PTR for an address")
+    explain.add_argument("--client", metavar="IP", default="127.0.0.1", type=to.client, help="default: 127.0.0.1")
+    for each in (serve, check, explain):
+        _repeatable(each, "--hosts", "SOURCE", "one more hosts source")
+        _repeatable(each, "--blocklist", "SOURCE", "one more blocklist")
+        each.add_argument("--db-file", metavar="FILE", help="a blocklist that is a dnsmasq-sqlite database")
+        _repeatable(each, "--db-block-ipv4", "IP", "its sinkhole", type=to.ipv4_list, action="extend")
+        _repeatable(each, "--db-block-ipv6", "IP", "its sinkhole", type=to.ipv6_list, action="extend")
 
 
-def _workers(text: str) -> int:
-    if not (text.isdecimal() and 1 <= int(text) <= MAX_WORKERS):
-        raise ValueError(f"{quoted(text)} is not a number from 1 to {MAX_WORKERS}")
-    return int(text)
+def _add_hosts(actions: _Commands) -> None:
+    add = actions.add("add", "give a name an address, or change that address's options", "192.0.2.1 www.example.com")
+    add.add_argument("address", metavar="IP", type=to.address)
+    add.add_argument("name", metavar="NAME", type=to.host_name)
+    add.add_argument("--weight", metavar="N", type=to.weight, default=1, help="default: 1")
+    add.add_argument("--ttl", metavar="SECONDS", type=to.ttl, default=0, help="default: hosts.ttl")
+    add.add_argument("--hc", metavar="CHECK", type=to.probe, help="tcp:PORT, http:PORT/path, https:PORT/path or icmp")
+    remove = actions.add("remove", "remove a name, or one of its addresses", "www.example.com")
+    remove.add_argument("name", metavar="NAME", type=to.host_name)
+    remove.add_argument("address", metavar="IP", type=to.address, nargs="?")
+    actions.add("list", "print the hosts")
 
 
-def _client(text: str) -> str:
-    return str(ipaddress.ip_address(text))
+def _add_rules(actions: _Commands, action: str) -> None:
+    add = actions.add("add", f"{action} a name and all below it", "ads.example")
+    add.add_argument("name", metavar="NAME", type=to.listed_name)
+    add.add_argument("--exact", action="store_true", help="the name alone")
+    add.set_defaults(ip=[])
+    if action == "block":
+        _repeatable(add, "--ip", "IP", "one more sinkhole address of its own", type=to.address)
+    actions.add("remove", "remove a name's rule", "ads.example").add_argument(
+        "name", metavar="NAME", type=to.listed_name
+    )
+    actions.add("list", "print the rules")
 
 
-def _name(text: str) -> bytes:
-    try:
-        return reverse_name(parse_address(text))
-    except ValueError:
-        return parse_owner(text) if text.startswith("*.") else bytes(DomainName(text))
-
-
-def _type(text: str) -> int:
-    from dnslib import QTYPE  # here, so that the supervisor and its workers do not carry it
-
-    number = text.upper().removeprefix("TYPE")
-    if number.isdecimal() and int(number) < 65536:
-        return int(number)
-    if text.upper() not in QTYPE.reverse:
-        raise ValueError(f"{quoted(text)} is not a record type")
-    return int(QTYPE.reverse[text.upper()])
+def _add_store(actions: _Commands) -> None:
+    put = actions.add("put", "validate a file and store it", "/lists/ads ads.txt")
+    get = actions.add("get", "print a key's value", "/lists/ads")
+    listing = actions.add("list", "print the keys and their sizes", "/lists/")
+    delete = actions.add("delete", "delete a key", "/lists/ads")
+    history = actions.add("history", "print a key's versions", "/lists/ads")
+    rollback = actions.add("rollback", "give a key an earlier value again", "/lists/ads 42")
+    for each in (put, get, delete, history, rollback):
+        each.add_argument("key", metavar="KEY", type=to.key)
+    put.add_argument("file", metavar="FILE", help="- for standard input")
+    get.add_argument("--revision", metavar="N", type=to.revision, default=0, help="default: the newest")
+    listing.add_argument("prefix", metavar="PREFIX", type=to.prefix, nargs="?", default="/")
+    rollback.add_argument(
+        "revision", metavar="REVISION", type=to.revision, nargs="?", help="default: the version before"
+    )

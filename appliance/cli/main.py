@@ -22,6 +22,9 @@ def main(argv: list[str] | None = None) -> int:
             arguments.blocklist,
             arguments.workers,
             arguments.state_dir,
+            arguments.db_file,
+            arguments.db_block_ipv4,
+            arguments.db_block_ipv6,
         )
         origin = find_origin(arguments.config, flags)
         # Imported by need: the supervisor must not hold gRPC, and the commands start faster without trio.

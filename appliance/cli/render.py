@@ -2,32 +2,29 @@
 
 from collections.abc import Iterator
 
-from appliance.control.messages import CheckReport, Explanation, ReloadReport, SourceReport, StatusReport
+from appliance.control.messages import CheckReport, Explanation, HealthReport, SourceReport, StatusReport
 
-Report = CheckReport | StatusReport | ReloadReport | Explanation
-
-
-def render(report: Report) -> Iterator[str]:
-    match report:
-        case CheckReport():
-            yield from _check(report)
-        case StatusReport():
-            yield from _status(report)
-        case ReloadReport():
-            yield f"reloaded; every worker serves generation {report.generation}"
-        case Explanation():
-            yield from _explanation(report)
+_DOWN_SHOWN = 20
 
 
 def _source(source: SourceReport) -> Iterator[str]:
     yield f"{source.kind} {source.source}: {source.rules:,} rules, {source.skipped:,} lines skipped"
     if source.error:
         yield f"  error: {source.error}"
+    if source.progress:
+        yield f"  building: {source.progress}"
 
 
-def _check(report: CheckReport) -> Iterator[str]:
+def _health(report: HealthReport) -> str:
+    state = "down" if not report.healthy else "not checked yet" if report.age is None else "up"
+    remarks = (f" ({report.error})" if report.error else "") + (", stale" if report.stale else "")
+    return f"{report.name} at {report.address}, by {report.check}: {state}{remarks}"
+
+
+def check(report: CheckReport) -> Iterator[str]:
     for source in report.sources:
         yield from _source(source)
+        yield from (f"  {note}" for note in source.notes)
         for skip in source.skipped_lines:
             yield f"  {skip.source}:{skip.line}: {skip.reason}"
         if more := source.skipped - len(source.skipped_lines):
@@ -35,7 +32,7 @@ def _check(report: CheckReport) -> Iterator[str]:
     yield "ok" if report.ok else "not ok"
 
 
-def _status(report: StatusReport) -> Iterator[str]:
+def status(report: StatusReport) -> Iterator[str]:
     state = "ready" if report.ready else "not ready"
     yield f"{state}: generation {report.generation}, pid {report.pid}, on {', '.join(report.listen)}"
     if report.error:
@@ -47,13 +44,17 @@ def _status(report: StatusReport) -> Iterator[str]:
         yield f"worker {number}: {state}, {worker.queries:,} queries, {worker.restarts} restarts"
     for source in report.sources:
         yield from _source(source)
+    if report.health:
+        down = [each for each in report.health if not each.healthy]
+        yield f"health: {len(report.health) - len(down):,} up, {len(down):,} down"
+        yield from (f"  {_health(each)}" for each in down[:_DOWN_SHOWN])
     if etcd := report.etcd:
         yield (
             etcd.error or f"etcd at {etcd.endpoint}: {f'revision {etcd.revision}' if etcd.revision else 'not read yet'}"
         )
 
 
-def _explanation(report: Explanation) -> Iterator[str]:
+def explanation(report: Explanation) -> Iterator[str]:
     yield f"{report.name} {report.type} from {report.client}: {report.rcode}"
     rows = [
         *(("answer", record) for record in report.answer),
@@ -62,5 +63,6 @@ def _explanation(report: Explanation) -> Iterator[str]:
         ("matched", report.matched),
         ("source", report.source),
         ("zone", report.zone),
+        *(("health", _health(each)) for each in report.health),
     ]
     yield from (f"  {title + ':':<11}{value}" for title, value in rows if value)

@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 import typing
+from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,15 @@ import msgspec
 from msgspec.structs import fields, replace
 
 from appliance.config.schema import Blocklist, Config, Section
-from appliance.config.values import Duration, ListenAddress, Location, resolve_path
+from appliance.config.values import Duration, ListenAddress, Location, Secret, Size, resolve_path
 from appliance.errors import OperatorError, quoted
 from appliance.sources.hosts import parse_hosts
 from appliance.sources.text import Document, SourceError, read_lines
 
 SYSTEM_FILE = Path("/etc/shardns/shardns.toml")
 MAX_BYTES = 16 * 2**20
+
+_IN_QUOTES: dict[type, str] = {Duration: 'a duration in quotes, such as "3s"', Size: 'a size in quotes, such as "64MB"'}
 
 
 class Flags(msgspec.Struct, frozen=True):
@@ -30,6 +33,9 @@ class Flags(msgspec.Struct, frozen=True):
     blocklists: list[str] = msgspec.field(default_factory=list)
     workers: int | None = None
     state_dir: str | None = None
+    db_file: str | None = None
+    db_ipv4: list[str] = msgspec.field(default_factory=list)
+    db_ipv6: list[str] = msgspec.field(default_factory=list)
 
 
 class Origin(msgspec.Struct, frozen=True):
@@ -42,7 +48,7 @@ class Origin(msgspec.Struct, frozen=True):
     def read_again(self) -> "Origin":
         if self.path is None:
             return self
-        chunks = read_lines(Document(self.path, path=self.path), MAX_BYTES)
+        chunks = read_lines(Document(self.path, path=self.path, max_bytes=MAX_BYTES))
         data = b"".join(chunk for _, chunk in chunks)
         return replace(self, text=data.decode(errors="replace"))  # harmless in a comment, refused in a value
 
@@ -95,9 +101,9 @@ def _base(origin: Origin) -> Path:
 def _decode(origin: Origin) -> Config:
     def from_text(kind: type, value: object) -> object:
         if not isinstance(value, str):
-            raise TypeError('expected a duration in quotes, such as "3s"' if kind is Duration else "expected a string")
+            raise TypeError(f"expected {_IN_QUOTES.get(kind, 'a string')}")
         if "\ufffd" in value:
-            raise ValueError(f"{quoted(value)} is not in UTF-8; save the file as UTF-8")
+            raise ValueError(f"{'it' if kind is Secret else quoted(value)} is not in UTF-8; save the file as UTF-8")
         if kind is Path:
             return resolve_path(value, _base(origin))
         return Location(value, _base(origin)) if kind is Location else kind(value)
@@ -117,7 +123,13 @@ def _with_flags(config: Config, flags: Flags) -> Config:
     )
     hosts = replace(config.hosts, sources=config.hosts.sources + [Location(text, cwd) for text in flags.hosts])
     lists = config.blocklist + [Blocklist(Location(text, cwd)) for text in flags.blocklists]
-    return replace(config, server=server, hosts=hosts, blocklist=lists)
+    ipv4, ipv6 = [IPv4Address(text) for text in flags.db_ipv4], [IPv6Address(text) for text in flags.db_ipv6]
+    blocking = config.blocking
+    if flags.db_file:
+        lists.append(Blocklist(Location(flags.db_file, cwd), format="sqlite", ipv4=ipv4 or None, ipv6=ipv6 or None))
+    else:
+        blocking = replace(blocking, ipv4=ipv4 or blocking.ipv4, ipv6=ipv6 or blocking.ipv6)
+    return replace(config, server=server, hosts=hosts, blocklist=lists, blocking=blocking)
 
 
 def _sections_in(section: type[Section]) -> dict[str, type[Section]]:

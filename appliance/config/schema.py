@@ -8,19 +8,32 @@ from typing import Annotated, Literal, TypeVar
 
 from msgspec import Meta, Struct, field
 
-from appliance.config.values import DomainName, Duration, EtcdEndpoint, ListenAddress, Location, Mailbox, Network
+from appliance.config.values import (
+    DomainName,
+    Duration,
+    EtcdEndpoint,
+    ListenAddress,
+    Location,
+    Mailbox,
+    Network,
+    Secret,
+    Size,
+)
 from appliance.domain_names import name_text
-from appliance.sources.blocklist import Match
-from appliance.sources.hosts import MAX_ADDRESSES
+from appliance.sources.lists.reading import Format
+from appliance.sources.lists.rules import Match
 from appliance.state_dir import default_state_dir
+from shm.rrset import MAX_ADDRESSES, MAX_TTL
 
 MAX_WORKERS = 1024
+OWN_PREFIX = "/shardns/"
 
 _PRIVATE = ("127.0.0.0/8", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "::1", "fc00::/7", "fe80::/10")
 
 _Item = TypeVar("_Item", bound=Hashable)
 
-Ttl = Annotated[int, Meta(ge=0, le=2**31 - 1)]  # RFC 2181 section 8
+Ttl = Annotated[int, Meta(ge=0, le=MAX_TTL)]
+Count = Annotated[int, Meta(ge=1, le=10_000)]
 BlockMode = Literal["sinkhole", "nxdomain", "nodata", "refused"]
 IPv4Sinkhole = Annotated[list[IPv4Address], Meta(max_length=MAX_ADDRESSES)]
 IPv6Sinkhole = Annotated[list[IPv6Address], Meta(max_length=MAX_ADDRESSES)]
@@ -59,6 +72,40 @@ class Server(Section, frozen=True):
 class Etcd(Section, frozen=True):
     endpoints: Annotated[list[EtcdEndpoint], Meta(min_length=1)]
     timeout: Duration = Duration("3s")
+    username: str | None = None
+    password: Secret | None = None
+    password_file: Path | None = None
+    ca: Path | None = None
+    cert: Path | None = None
+    key: Path | None = None
+    prefix: Annotated[str, Meta(pattern="/$")] = OWN_PREFIX
+
+    def __post_init__(self) -> None:
+        if bool(self.username) != (self.password is not None) + (self.password_file is not None):
+            raise ValueError("a login needs username, and one of password and password_file")
+        if self.key and not self.cert:
+            raise ValueError("key needs cert")
+        if (self.ca or self.cert) and not all(endpoint.secure for endpoint in self.endpoints):
+            raise ValueError("with ca or cert, every endpoint must begin with https://")
+
+
+class Download(Section, frozen=True):
+    refresh: Duration = Duration("24h")
+    timeout: Duration = Duration("5m")
+    max_size: Size = Size("1GiB")
+    ca: Path | None = None
+
+
+class Health(Section, frozen=True):
+    interval: Duration = Duration("10s")
+    timeout: Duration = Duration("3s")
+    max_concurrent: Count = 10
+    failures_before_down: Count = 3
+    success_before_up: Count = 1
+    unhealthy_policy: Literal["return_all", "return_empty", "fallthrough"] = "return_all"
+    cache_ttl: Duration | None = None
+    verify_certificates: bool = False
+    ca: Path | None = None
 
 
 class Hosts(Section, frozen=True):
@@ -69,6 +116,7 @@ class Hosts(Section, frozen=True):
 
 class Zone(Section, frozen=True):
     name: DomainName
+    file: Location | None = None
     fallthrough: bool = False
 
 
@@ -91,6 +139,8 @@ class Blocklist(Section, frozen=True):
     name: str | None = None
     action: Literal["block", "allow"] = "block"
     match: Match = "auto"
+    format: Format = "auto"
+    refresh: Duration | None = None
     mode: BlockMode | None = None
     ipv4: IPv4Sinkhole | None = None
     ipv6: IPv6Sinkhole | None = None
@@ -100,6 +150,8 @@ class Config(Section, frozen=True):
     server: Server = field(default_factory=Server)
     etcd: Etcd | None = None
     hosts: Hosts = field(default_factory=Hosts)
+    health: Health = field(default_factory=Health)
+    download: Download = field(default_factory=Download)
     zone: list[Zone] = field(default_factory=list)
     authority: Authority = field(default_factory=Authority)
     blocking: Blocking = field(default_factory=Blocking)
@@ -108,6 +160,6 @@ class Config(Section, frozen=True):
     def __post_init__(self) -> None:
         if twice := _repeated(zone.name for zone in self.zone):
             raise ValueError(f"zone {name_text(twice)} is there twice")
-        for location in [*self.hosts.sources, *(entry.source for entry in self.blocklist)]:
-            if location.in_store and self.etcd is None:
-                raise ValueError(f"{location.written} needs an [etcd] section")
+        for zone in self.zone:
+            if zone.file and zone.file.place == "store" and zone.file.target.endswith("/"):
+                raise ValueError(f"zone {name_text(zone.name)} needs one key, not the prefix {zone.file.label}")

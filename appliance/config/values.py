@@ -3,11 +3,12 @@
 import ipaddress
 import re
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 from urllib.parse import urlsplit
 
 from appliance.domain_names import MAX_WIRE, ROOT, parse_name
-from appliance.errors import quoted
+from appliance.errors import OperatorError, quoted
+from appliance.sources.text import Document, read_text
 
 _UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _DURATION_PART = re.compile(r"(\d+(?:\.\d+)?)(ms|s|m|h|d)")
@@ -71,27 +72,57 @@ class ListenAddress(str):
 class EtcdEndpoint(str):
     host: str
     port: int
+    secure: bool
 
     def __new__(cls, text: str) -> Self:
         url = urlsplit(text if "://" in text else f"http://{text}")
-        if url.scheme != "http" or not url.hostname or url.username is not None or url.path.strip("/"):
-            raise ValueError('expected an endpoint such as "http://127.0.0.1:2379"; TLS and logins are not supported')
+        if url.scheme not in ("http", "https") or not url.hostname or url.username is not None or url.path.strip("/"):
+            raise ValueError('expected an endpoint such as "https://127.0.0.1:2379", without a login or a path')
         self = super().__new__(cls, text)
-        self.host, self.port = url.hostname, url.port or 2379
+        self.host, self.port, self.secure = url.hostname, url.port or 2379, url.scheme == "https"
         return self
 
 
+class Size(int):
+    """Bytes, from text such as "64MB" or "1.5GiB"."""
+
+    def __new__(cls, text: str) -> Self:
+        parts = re.fullmatch(r"(\d{1,15}(?:\.\d+)?) ?(?:([kmgt])(i?))?b?", text.lower())
+        if not parts or not float(parts[1]):
+            raise ValueError(f'{quoted(text)} is not a size such as "500kB", "64MB" or "1GiB"')
+        return super().__new__(cls, float(parts[1]) * (1024 if parts[3] else 1000) ** " kmgt".index(parts[2] or " "))
+
+
+class Secret(str):
+    def __repr__(self) -> str:
+        return "<secret>"
+
+
+def read_secret(path: Path) -> Secret:
+    text = read_text(Document(str(path), path=str(path), max_bytes=2**16)).strip()
+    if not text or "\n" in text:
+        raise OperatorError(f"{path}: expected one line")
+    return Secret(text)
+
+
+Place = Literal["file", "url", "store"]
+
+
 class Location:
-    """Where a source is: in a file or in the store."""
+    """Where a source is. `label` is for people, and lacks the parts of a URL that may be secret."""
 
     def __init__(self, text: str, base: Path) -> None:
-        self.written = text
-        self.in_store = text.startswith("store:")
-        if "\0" in text or text in ("", "store:"):
-            raise ValueError(f'{quoted(text)} is neither a path nor a key such as "store:/etcdhosts"')
-        if re.match(r"\w+://", text) and not self.in_store:
-            raise ValueError("a URL is not supported as a source; download it to a file")
-        self.target = text.removeprefix("store:") if self.in_store else str(resolve_path(text, base))
+        self.place: Place = "store" if text.startswith("store:") else "url" if re.match(r"\w+://", text) else "file"
+        self.label = self.target = text
+        if self.place == "url":
+            url = urlsplit(text)
+            if url.scheme not in ("http", "https") or not url.hostname or url.port == 0 or re.search(r"[\0- ]", text):
+                raise ValueError("expected a URL that begins with http:// or https://, and has no spaces")
+            self.label = f"{url.scheme}://{url.netloc.rpartition('@')[2]}{url.path}{'?...' if url.query else ''}"
+        elif "\0" in text or text in ("", "store:"):
+            raise ValueError(f'{quoted(text)} is not a path, a URL or a key such as "store:/etcdhosts"')
+        else:
+            self.target = text.removeprefix("store:") if self.place == "store" else str(resolve_path(text, base))
 
 
 def resolve_path(text: str, base: Path) -> Path:

@@ -14,6 +14,9 @@ class SourceReport(Struct):
     skipped: int
     error: str | None
     skipped_lines: list[Skip]
+    notes: list[str]
+    progress: str | None
+    age: float | None
 
 
 class CheckReport(Struct):
@@ -35,6 +38,16 @@ class EtcdReport(Struct):
     error: str | None
 
 
+class HealthReport(Struct):
+    name: str
+    address: str
+    check: str
+    healthy: bool
+    age: float | None
+    stale: bool
+    error: str | None
+
+
 class StatusReport(Struct):
     ready: bool
     generation: int
@@ -47,10 +60,16 @@ class StatusReport(Struct):
     unsent: int
     sources: list[SourceReport]
     etcd: EtcdReport | None
+    health: list[HealthReport]
 
 
 class ReloadReport(Struct):
     generation: int
+
+
+class StoreChange(Struct):
+    key: str
+    revision: int
 
 
 class Question(Struct):
@@ -71,3 +90,4 @@ class Explanation(Struct):
     source: str | None
     matched: str | None
     zone: str | None
+    health: list[HealthReport]

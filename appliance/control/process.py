@@ -11,15 +11,17 @@ import uvloop
 from grpclib.server import Server
 
 from appliance.builder.builder import Builder
+from appliance.builder.publisher import Served
 from appliance.builder.shelf import Shelf
 from appliance.config.load import Origin, parse_config
 from appliance.config.schema import Config
 from appliance.control.explain import explain
-from appliance.control.messages import Explanation, Question, ReloadReport, StatusReport
+from appliance.control.messages import Explanation, Question, ReloadReport, StatusReport, StoreChange
 from appliance.control.server import ControlService
-from appliance.control.status import join_errors, status_report
+from appliance.control.status import health_reports, join_errors, status_report
 from appliance.errors import OperatorError
-from appliance.state_dir import segments_dir
+from appliance.health.checks import checks_of
+from appliance.health.monitor import Monitor
 from appliance.supervisor.notices import Accepted, CannotStart, send_notice
 from shm.board import Board
 
@@ -36,9 +38,8 @@ def run_control(origin: Origin, board: Board, control_socket: socket.socket, sup
         config = parse_config(origin)
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(_beat(board))
-            shelf = await asyncio.to_thread(Shelf, segments_dir(config.server.state_dir))
-            builder = Builder(config, shelf, board.generation, tasks)
-            await _Control(origin, builder, board, supervisor, tasks).start(control_socket)
+            shelf = await asyncio.to_thread(Shelf, config.server.state_dir)
+            await _Control(origin, shelf, board, supervisor, tasks).start(control_socket)
 
     try:
         uvloop.run(main())
@@ -54,37 +55,53 @@ async def _beat(board: Board) -> None:
 
 class _Control:
     def __init__(
-        self, origin: Origin, builder: Builder, board: Board, supervisor: Connection, tasks: asyncio.TaskGroup
+        self, origin: Origin, shelf: Shelf, board: Board, supervisor: Connection, tasks: asyncio.TaskGroup
     ) -> None:
         self._origin = origin
-        self._builder = builder
+        self._builder = Builder(parse_config(origin), shelf, board.generation, tasks, self._on_served)
+        self._monitor = Monitor(board.down)
+        self._monitored: object = None
         self._board = board
         self._supervisor = supervisor
         self._tasks = tasks
         self._reload_failure: str | None = None
-        methods = {"Status": self._status, "Reload": self._reload, "Explain": self._explain}
+        methods = {"Status": self._status, "Reload": self._reload, "Explain": self._explain, "CatchUp": self._catch_up}
         self._server = Server([ControlService(methods)])
 
     async def start(self, control_socket: socket.socket) -> None:
         replacement = self._board.generation.value > 0
         await self._server.start(sock=control_socket)
         await self._builder.start()
+        self._tasks.create_task(self._monitor.run())
         asyncio.get_running_loop().add_signal_handler(
             signal.SIGHUP, lambda: self._tasks.create_task(self._try_reload())
         )
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGHUP})
-        if not replacement and await self._workers_catch_up():
+        if not replacement and not await self._lagging_workers():
             listen = ", ".join(self._builder.config.server.listen)
             log.info("ready on %s, workers: %d", listen, len(self._board.seats))
 
     async def _status(self, _: bytes) -> StatusReport:
-        return status_report(self._builder, self._board, self._reload_failure)
+        return status_report(self._builder, self._board, self._monitor, self._reload_failure)
 
     async def _explain(self, request: bytes) -> Explanation:
         if self._builder.served is None:
             raise OperatorError("shardns is still building its first generation")
         question = msgspec.msgpack.decode(request, type=Question)
-        return await explain(self._builder.shelf.directory, self._builder.served, question)
+        directory, served = self._builder.shelf.directory, self._builder.served
+        return await explain(directory, served, question, self._board, health_reports(self._monitor))
+
+    async def _catch_up(self, request: bytes) -> ReloadReport:
+        change = msgspec.msgpack.decode(request, type=StoreChange)
+        errors = await asyncio.shield(self._tasks.create_task(self._builder.catch_up(change.key, change.revision)))
+        if failure := join_errors(errors + await self._lagging_workers()):
+            raise OperatorError(failure)
+        return ReloadReport(self._board.generation.value)
+
+    def _on_served(self, served: Served) -> None:
+        if self._monitored != (inputs := (served.names, served.config.health)):
+            self._monitor.configure(served.config.health, checks_of(self._builder.shelf.directory, served))
+            self._monitored = inputs
 
     async def _reload(self, _: bytes) -> ReloadReport:
         if failure := await asyncio.shield(self._tasks.create_task(self._try_reload())):  # the caller may hang up
@@ -102,8 +119,7 @@ class _Control:
             self._reload_failure = f"not reloaded: {error}"
             log.error("%s", self._reload_failure)
             return self._reload_failure
-        if not await self._workers_catch_up():
-            errors.append(f"not every worker serves generation {self._board.generation.value} yet")
+        errors += await self._lagging_workers()
         log.info("reloaded%s", ", with errors" if errors else "")
         return join_errors(errors)
 
@@ -111,14 +127,15 @@ class _Control:
         self._origin, self._reload_failure = origin, None
         send_notice(self._supervisor, Accepted(origin))
 
-    async def _workers_catch_up(self) -> bool:
+    async def _lagging_workers(self) -> list[str]:
+        """Wait for all to serve the newest generation. Returns an error if they do not."""
         generation, clock = self._board.generation.value, asyncio.get_running_loop().time
         deadline = clock() + _SWITCH_PATIENCE
         while any(seat.generation.value < generation for seat in self._board.seats):
             if clock() > deadline:
-                return False
+                return [f"not every worker serves generation {generation} yet"]
             await asyncio.sleep(0.002)
-        return True
+        return []
 
 
 def _refuse_restart_keys(old: Config, new: Config) -> None:

@@ -1,54 +1,99 @@
-"""Hosts files: an address and its names on each line."""
+"""Hosts files: an address and its names on each line, and perhaps options after `# +etcdhosts`."""
 
+import re
 from collections import defaultdict
+from typing import NamedTuple
 
-import msgspec
-
-from appliance.domain_names import name_text, parse_address, parse_owner
+from appliance.domain_names import WILDCARD_LABEL, name_text, parent, parse_address, parse_owner
 from appliance.errors import quoted
+from appliance.sources.options import Check, Options, parse_options
 from appliance.sources.text import Document, Skip, SourceError, line_text, read_lines
+from shm.entries import DEFAULT_TTL, Layer, encode_entry, encode_heading
+from shm.name_table import Role
+from shm.rrset import MAX_ADDRESSES, address_type
 
 MAX_BYTES = 128 * 2**20
-MAX_ADDRESSES = 2000  # of one family for one name; that many AAAA records still fit a TCP message
+
+_MARKER = re.compile(r"(?:^|#)\s*\+etcdhosts(?:\s([^#]*)|$)", re.IGNORECASE)
+_NO_OPTIONS = Options()
 
 
-class Host(msgspec.Struct, array_like=True, frozen=True, gc=False):
+class Host(NamedTuple):
     owner: bytes  # a wildcard's begins with the label *
     address: bytes
+    options: Options
     line: int
 
 
-class HostsFile(msgspec.Struct, array_like=True, frozen=True):
-    hosts: list[Host]
+class Parsed(NamedTuple):
+    """A document of local names."""
+
+    entries: bytes  # after their heading
+    checks: list[Check]
     skipped: list[Skip]
 
 
-def parse_hosts(document: Document) -> HostsFile:
+def parse_hosts(document: Document, layer: Layer = Layer.SOURCED) -> Parsed:
+    hosts, skipped = read_hosts(document)
+    entries, checks = [encode_heading(document.label)], []
+    for owner, address, (weight, ttl, probe), line in hosts:
+        check = Check(owner, address, probe) if probe else None
+        if check:
+            checks.append(check)
+        wire, role = placed(owner)
+        rtype, ttl = address_type(address), ttl or DEFAULT_TTL
+        entries.append(encode_entry(wire, role, layer, rtype, ttl, address, line, weight, check.id if check else 0))
+    return Parsed(b"".join(entries), checks, skipped)
+
+
+def placed(owner: bytes) -> tuple[bytes, Role]:
+    """The node and role of a host's or a route's name."""
+    return (parent(owner), Role.HOSTS_BELOW) if owner.startswith(WILDCARD_LABEL) else (owner, Role.HOST)
+
+
+def read_hosts(document: Document) -> tuple[list[Host], list[Skip]]:
     """One bad line refuses the whole document: serving the rest would deny the names on that line."""
-    parsed = HostsFile([], [])
-    seen: defaultdict[tuple[bytes, int], set[bytes]] = defaultdict(set)
-    for first, chunk in read_lines(document, MAX_BYTES):
+    reader, skipped = _Reader(), []
+    for first, chunk in read_lines(document.within(MAX_BYTES)):
         for number, line in enumerate(chunk.split(b"\n"), first):
-            words = line_text(line).partition("#")[0].split()
-            if not words:
+            text, _, comment = line_text(line).partition("#")
+            if not (words := text.split()):
                 continue
             try:
                 if reason := _reason_to_skip(words):
-                    parsed.skipped.append(Skip(document.label, number, reason))
-                    continue
-                address = parse_address(words[0])
-                if len(words) == 1:
-                    raise ValueError(f"{words[0]} has no name after it")
-                for owner in map(parse_owner, words[1:]):
-                    addresses = seen[owner, len(address)]
-                    if address not in addresses:
-                        addresses.add(address)
-                        parsed.hosts.append(Host(owner, address, number))
-                    if len(addresses) > MAX_ADDRESSES:
-                        raise ValueError(f"{name_text(owner)} has more than the limit of {MAX_ADDRESSES} addresses")
+                    skipped.append(Skip(document.label, number, reason))
+                else:
+                    reader.add(words, comment, number)
             except ValueError as error:
                 raise SourceError(f"{document.label}:{number}: {error}") from None
-    return parsed
+    return reader.hosts, skipped
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.hosts: list[Host] = []
+        self._addresses: defaultdict[tuple[bytes, int], set[bytes]] = defaultdict(set)
+        self._checked: dict[bytes, tuple[str, int]] = {}
+
+    def add(self, words: list[str], comment: str, line: int) -> None:
+        address = parse_address(words[0])
+        if len(words) == 1:
+            raise ValueError(f"{words[0]} has no name after it")
+        marked = _MARKER.search(comment) if comment else None
+        options = parse_options((marked[1] or "").split()) if marked else _NO_OPTIONS
+        for owner in map(parse_owner, words[1:]):
+            if options.probe:
+                kind, where = self._checked.setdefault(owner, (options.probe.kind, line))
+                if kind != options.probe.kind:
+                    raise ValueError(f"{name_text(owner)} is checked by {kind} in line {where}; its lines must agree")
+            addresses = self._addresses[owner, len(address)]
+            if address not in addresses:
+                addresses.add(address)
+                self.hosts.append(Host(owner, address, options, line))
+            elif options.ttl:  # the record is the first line's, but every line's TTL counts
+                self.hosts.append(Host(owner, address, Options(ttl=options.ttl), line))
+            if len(addresses) > MAX_ADDRESSES:
+                raise ValueError(f"{name_text(owner)} has more than the limit of {MAX_ADDRESSES} addresses")
 
 
 def _reason_to_skip(words: list[str]) -> str | None:

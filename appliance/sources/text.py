@@ -1,13 +1,13 @@
 """The one place where bytes become lines: gzip, encodings, byte-order marks and line ends."""
 
 import codecs
-import contextlib
 import gzip
 import io
 import os
 import stat
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,6 +16,9 @@ import msgspec
 from appliance.errors import OperatorError
 
 MAX_LINE = 65536
+MAX_SAMPLES = 100  # of a source's skipped lines, and of its refused keys
+GZIP_MAGIC = b"\x1f\x8b"
+SQLITE_MAGIC = b"SQLite format 3\0"
 _READ_SIZE = MAX_LINE  # so only a line that spans two reads can be too long
 
 
@@ -29,6 +32,10 @@ class Document(msgspec.Struct, frozen=True):
     label: str
     path: str | None = None
     data: bytes = b""
+    max_bytes: int | None = None  # once decompressed
+
+    def within(self, max_bytes: int) -> "Document":
+        return msgspec.structs.replace(self, max_bytes=min(max_bytes, self.max_bytes or max_bytes))
 
 
 class Skip(msgspec.Struct, frozen=True):
@@ -39,13 +46,10 @@ class Skip(msgspec.Struct, frozen=True):
     reason: str
 
 
-def read_lines(document: Document, max_bytes: int | None = None) -> Iterator[tuple[int, bytes]]:
+def read_lines(document: Document, progress: Callable[[str], None] | None = None) -> Iterator[tuple[int, bytes]]:
     """Chunks of whole lines in UTF-8, each line ending in LF, with the number of the chunk's first line."""
-    number, total, rest = 1, 0, b""
-    for data in _read_utf8(document):
-        total += len(data)
-        if max_bytes is not None and total > max_bytes:
-            raise SourceError(f"{document.label}: larger than the limit of {max_bytes // 2**20} MiB")
+    number, rest = 1, b""
+    for data in _read_utf8(document, progress):
         text = rest + data
         held = b"\r" if text.endswith(b"\r") else b""  # its LF may be in the next read
         if b"\r" in text:
@@ -72,34 +76,63 @@ def line_text(line: bytes) -> str:
     return line.decode(errors="surrogateescape").replace("\ufeff", "")
 
 
-def _read_utf8(document: Document) -> Iterator[bytes]:
+def read_text(document: Document) -> str:
+    return "".join(line_text(chunk) for _, chunk in read_lines(document))
+
+
+def read_bytes(document: Document, progress: Callable[[str], None] | None = None) -> Iterator[bytes]:
+    """The content, decompressed."""
+    size = stat_file(document.label, document.path).st_size if document.path else len(document.data)
+    total = 0
     try:
-        with _open(document) as stream:
-            data = stream.read(_READ_SIZE)
-            encoding = _wide_encoding(data)
-            decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
-            data = data.removeprefix(codecs.BOM_UTF8)
-            while data:
-                yield decoder.decode(data).encode() if decoder else data
-                data = stream.read(_READ_SIZE)
-            if decoder:
-                decoder.decode(b"", final=True)
+        with Path(document.path).open("rb") if document.path else io.BytesIO(document.data) as file:
+            stream: BinaryIO | gzip.GzipFile = file
+            for _ in range(2):  # a web server may compress a file that is compressed already
+                compressed = stream.read(2) == GZIP_MAGIC
+                stream.seek(0)
+                stream = gzip.GzipFile(fileobj=stream, mode="rb") if compressed else stream
+            while data := stream.read(_READ_SIZE):
+                total += len(data)
+                if document.max_bytes and total > document.max_bytes:
+                    raise too_large(document.label, document.max_bytes)
+                if progress:
+                    progress(f"read {file.tell() * 100 // max(size, 1)}%")
+                yield data
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise SourceError(f"{document.label}: damaged or incomplete gzip: {error}") from None
-    except UnicodeDecodeError as error:
-        raise SourceError(f"{document.label}: damaged {error.encoding} text: {error.reason}") from None
     except OSError as error:
         raise SourceError(f"{document.label}: {error.strerror}") from None
 
 
-@contextlib.contextmanager
-def _open(document: Document) -> Iterator[BinaryIO | gzip.GzipFile]:
-    if document.path is not None:
-        stat_file(document.label, document.path)
-    with io.BytesIO(document.data) if document.path is None else Path(document.path).open("rb") as stream:
-        compressed = stream.read(2) == b"\x1f\x8b"
-        stream.seek(0)
-        yield gzip.GzipFile(fileobj=stream) if compressed else stream
+def too_large(label: str, limit: int) -> SourceError:
+    return SourceError(f"{label}: larger than the limit of {limit / 2**20:.6g} MiB")
+
+
+def is_database(path: str) -> bool:
+    return begins_with(path, SQLITE_MAGIC)
+
+
+def begins_with(path: str, magic: bytes) -> bool:
+    """Do not ask this of a database that the process has open: closing any descriptor drops its locks."""
+    try:
+        if not Path(path).is_file():
+            return False
+        with Path(path).open("rb") as file:
+            return file.read(len(magic)) == magic
+    except OSError:
+        return False
+
+
+def _read_utf8(document: Document, progress: Callable[[str], None] | None) -> Iterator[bytes]:
+    pieces = read_bytes(document, progress)
+    start = next(pieces, b"")
+    if encoding := _wide_encoding(start):
+        try:
+            yield from (text.encode() for text in codecs.iterdecode(chain([start], pieces), encoding))
+        except UnicodeDecodeError as error:
+            raise SourceError(f"{document.label}: damaged {error.encoding} text: {error.reason}") from None
+    else:
+        yield from chain([start.removeprefix(codecs.BOM_UTF8)], pieces)
 
 
 def stat_file(label: str, path: str) -> os.stat_result:

@@ -1,1 +1,1 @@
-"""Where store: sources are kept."""
+"""The store: etcd, or an SQLite file where there is no etcd."""

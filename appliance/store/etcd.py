@@ -1,126 +1,196 @@
-"""Reading and watching keys in etcd, over its gRPC API."""
+"""The store in etcd, over its gRPC API."""
 
 import asyncio
 import contextlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
 
-from google.protobuf.message import DecodeError
-from grpclib.client import Channel, StreamStreamMethod, UnaryUnaryMethod
-from grpclib.config import Configuration
-from grpclib.exceptions import GRPCError, ProtocolError, StreamTerminatedError
-from h2.exceptions import H2Error
+from grpclib.const import Status
+from grpclib.exceptions import GRPCError
 
-from appliance.config.schema import Config, Etcd
-from appliance.errors import OperatorError, describe_os_error
-from appliance.store.etcd_pb2 import RangeRequest, RangeResponse, WatchRequest, WatchResponse
+from appliance.config.schema import Etcd
+from appliance.store.etcd_link import FAILURES, PING_SECONDS, Connection, Link
+from appliance.store.etcd_pb2 import RangeRequest, RangeResponse, TxnRequest, TxnResponse, WatchRequest, WatchResponse
+from appliance.store.interface import (
+    MAX_BYTES,
+    Change,
+    ForbiddenError,
+    Listener,
+    Reading,
+    StoreError,
+    key_bytes,
+    key_range,
+    key_text,
+    read_one,
+    too_much,
+)
 
-MAX_BYTES = 128 * 2**20  # under one prefix
-_PAGE_KEYS = 1000
-_PING_SECONDS = 10  # etcd hangs up on a client that pings more often than every 5 s
+_FIRST_PAGE_KEYS = 500
+_PAGE_KEYS = 10_000  # at most. For each page etcd walks all the keys that are left, so small pages take quadratic time.
+_PAGE_BYTES = 4 * 2**20
 _RETRY_SECONDS = (0.05, 2.0)  # the first pause and the longest
-_NEEDS_LEADER = {"hasleader": "true"}  # or a member cut off from its cluster would keep a silent watch open
-_FAILURES = (OSError, GRPCError, ProtocolError, StreamTerminatedError, H2Error, DecodeError, UnicodeError)
+_REFUSED_SECONDS = 30.0  # before a watch that was refused is asked for again
+_QUIET_SECONDS = 1.0  # etcd sends old events every 100 ms, and does not say when they have ended
+_BY_MOD_REVISION = 2
 
-
-class StoreError(OperatorError):
-    """The store could not be read."""
+_Result = TypeVar("_Result")
 
 
 class EtcdStore:
-    """A target is one key, or with a final slash every key under it but `.meta`.
-
-    Each read and each watch has a connection of its own: grpclib cannot close a channel under another of its users.
-    """
-
     def __init__(self, settings: Etcd) -> None:
-        self.settings = settings
-        self.endpoint = settings.endpoints[0]  # the last that answered a read
-        self.revision: int | None = None  # of the last read
-        self.error: str | None = None  # of the last read
+        self.revision: int | None = None
+        self.error: str | None = None
+        self.place = str(settings.endpoints[0])
+        self._link = Link(settings)
+        self._timeout = settings.timeout
 
-    async def read(self, targets: Sequence[str]) -> list[dict[str, bytes]]:
-        """Each target's keys and values, all at one revision, from the first endpoint that answers."""
-        causes = []
-        for endpoint in dict.fromkeys([self.endpoint, *self.settings.endpoints]):
-            try:
-                async with Channel(endpoint.host, endpoint.port) as channel:
-                    snapshot = await self._read(channel, targets)
-            except _FAILURES as error:
-                causes.append(f"etcd at {endpoint}: {self._describe(error)}")
-            else:
-                self.endpoint, self.error = endpoint, None
-                return snapshot
-        self.error = "; ".join(causes)
-        raise StoreError(self.error)
+    async def read(self, targets: Sequence[str], revision: int = 0) -> list[Reading | StoreError]:
+        async def read_all(connection: Connection) -> list[Reading | StoreError]:
+            readings: list[Reading | StoreError] = []
+            at = revision
+            for target in targets:
+                try:
+                    reading = await _read(connection, target, at)
+                except GRPCError as error:
+                    if error.status is not Status.PERMISSION_DENIED:
+                        raise
+                    reading = ForbiddenError(f"etcd does not let this user read {target}")
+                readings.append(reading)
+                if isinstance(reading, Reading):
+                    at = reading.revision
+            self.revision = self.revision if revision else at or self.revision
+            return readings
 
-    async def watch(self, targets: Sequence[str], wake: Callable[[], None]) -> None:
-        """Call `wake` whenever a target may have changed, which includes each start and end of a watch. Never ends."""
-        keepalive = Configuration(
-            _keepalive_time=_PING_SECONDS,
-            _keepalive_timeout=float(self.settings.timeout),
-            _http2_max_pings_without_data=0,
-            _http2_min_sent_ping_interval_without_data=_PING_SECONDS / 2,
-        )
+        try:
+            return await self._attempt(read_all)
+        except StoreError as error:
+            return [error for _ in targets]
+
+    async def page(self, prefix: str, after: str, limit: int) -> Reading:
+        start, end = key_range(prefix)
+        request = RangeRequest(key=max(start, key_bytes(after) + b"\0"), range_end=end, limit=limit)
+        page = await self._attempt(lambda connection: connection.call("KV/Range", request, RangeResponse))
+        return _add_page(Reading(page.header.revision, {}, {}), page)
+
+    async def commit(
+        self, expected: Mapping[str, int], puts: Mapping[str, bytes], deletes: Sequence[str] = ()
+    ) -> int | None:
+        request = TxnRequest()
+        for key, revision in expected.items():
+            request.compare.add(target=_BY_MOD_REVISION, key=key_bytes(key), mod_revision=revision)
+        for start, end in map(key_range, deletes):
+            request.success.add(delete=TxnRequest.Delete(key=start, range_end=end))
+        for key, value in puts.items():
+            request.success.add(put=TxnRequest.Put(key=key_bytes(key), value=value))
+        response = await self._attempt(lambda connection: connection.call("KV/Txn", request, TxnResponse))
+        return response.header.revision if response.succeeded else None
+
+    async def history(self, key: str) -> list[Change]:
+        newest = (await read_one(self, key)).changed_at.get(key)
+        start = 1
+        while isinstance(found := await self._attempt(partial(self._replay, key, start, newest)), int):
+            start = found + 1  # that much is compacted away
+        oldest = await read_one(self, key, start - 1) if start > 1 else Reading(0, {}, {})
+        return [Change(oldest.changed_at[key], key, value) for value in oldest.values.values()] + found
+
+    async def watch(self, targets: Sequence[str], listener: Listener) -> None:
         clock, pause = asyncio.get_running_loop().time, _RETRY_SECONDS[0]
-        for endpoint in itertools.cycle(self.settings.endpoints):
+        for endpoint in itertools.cycle(self._link.endpoints()):
             began = clock()
-            with contextlib.suppress(*_FAILURES):  # the read that follows reports what is wrong
-                async with Channel(endpoint.host, endpoint.port, config=keepalive) as channel:
-                    # A task for each attempt: grpclib ends a call by cancelling its task, and before Python 3.11.3
-                    # a timeout in a task that was once cancelled is taken for another cancellation.
-                    await asyncio.create_task(self._watch(channel, targets, wake))
-            wake()
-            pause = _RETRY_SECONDS[0] if clock() - began > _PING_SECONDS else min(2 * pause, _RETRY_SECONDS[1])
+            with contextlib.suppress(*FAILURES):  # the read that follows reports what is wrong
+                await self._link.attempt_at(endpoint, lambda connection: self._watch(connection, targets, listener))
+            for target in targets:
+                listener(target, None)
+            pause = _RETRY_SECONDS[0] if clock() - began > PING_SECONDS else min(2 * pause, _RETRY_SECONDS[1])
             await asyncio.sleep(pause)
 
-    async def _read(self, channel: Channel, targets: Sequence[str]) -> list[dict[str, bytes]]:
-        call = UnaryUnaryMethod(channel, "/etcdserverpb.KV/Range", RangeRequest, RangeResponse)
-        revision, snapshot = 0, []
-        for target in targets:
-            (start, end), size, more = _key_range(target), 0, True
-            values: dict[str, bytes] = {}
-            while more:
-                request = RangeRequest(key=start, range_end=end, limit=_PAGE_KEYS, revision=revision)
-                page = await call(request, timeout=self.settings.timeout, metadata=_NEEDS_LEADER)
-                revision, more = revision or page.header.revision, page.more
-                for entry in page.entries:
-                    key = entry.key.decode(errors="backslashreplace")
-                    if ".meta" not in key[len(target) :].split("/"):
-                        values[key] = entry.value
-                    start = entry.key + b"\0"
-                size += page.ByteSize()
-                if size > MAX_BYTES:
-                    raise StoreError(f"store:{target}: larger than the limit of {MAX_BYTES // 2**20} MiB")
-            snapshot.append(values)
-        self.revision = revision
-        return snapshot
+    def nudge(self) -> None:
+        pass
 
-    async def _watch(self, channel: Channel, targets: Sequence[str], wake: Callable[[], None]) -> None:
-        call = StreamStreamMethod(channel, "/etcdserverpb.Watch/Watch", WatchRequest, WatchResponse)
-        async with asyncio.timeout(self.settings.timeout) as limit, call.open(metadata=_NEEDS_LEADER) as stream:
-            for start, end in map(_key_range, targets):
-                await stream.send_message(WatchRequest(create=WatchRequest.Create(key=start, range_end=end)))
+    async def _attempt(self, operation: Callable[[Connection], Awaitable[_Result]]) -> _Result:
+        try:
+            result = await self._link.attempt(operation)
+        except StoreError as error:
+            self.error = str(error)
+            raise
+        self.place, self.error = str(self._link.endpoint), None
+        return result
+
+    async def _watch(self, connection: Connection, targets: Sequence[str], listener: Listener) -> None:
+        async with asyncio.timeout(self._timeout) as limit, connection.watch() as stream:
+            await _check_token(connection, targets[0])
+            for number, (start, end) in enumerate(map(key_range, targets), 1):
+                request = WatchRequest.Create(key=start, range_end=end, watch_id=number)
+                await stream.send_message(WatchRequest(create=request))
+            limit_moved = False
             async for response in stream:
-                limit.reschedule(None)
-                if response.canceled:
+                if response.canceled and not response.created:
                     raise ConnectionAbortedError
-                wake()
+                if response.canceled:  # refused; the other targets are watched meanwhile
+                    limit.reschedule(asyncio.get_running_loop().time() + _REFUSED_SECONDS)
+                elif not limit_moved:
+                    limit.reschedule(None)
+                limit_moved = True
+                if not response.canceled and 0 < response.watch_id <= len(targets):
+                    listener(targets[response.watch_id - 1], None if response.created else _changes(response))
 
-    def _describe(self, error: Exception) -> str:
-        if isinstance(error, TimeoutError):
-            return f"no answer in {self.settings.timeout:g} s"
-        if isinstance(error, GRPCError):
-            return error.message or error.status.name
-        if isinstance(error, StreamTerminatedError):
-            return f"{error}; is this etcd's client port, without TLS?"
-        return describe_os_error(error) if isinstance(error, OSError) else str(error)
+    async def _replay(self, key: str, start: int, newest: int | None, connection: Connection) -> list[Change] | int:
+        """The key's changes from `start` on, or the revision up to which etcd has forgotten them."""
+        changes: list[Change] = []
+        if newest is not None and newest < start:
+            return changes
+        try:
+            async with asyncio.timeout(self._timeout) as limit, connection.watch() as stream:
+                request = WatchRequest.Create(key=key_bytes(key), start_revision=start)
+                await stream.send_message(WatchRequest(create=request))
+                async for response in stream:
+                    changes += _changes(response)
+                    if response.canceled or (newest and changes and changes[-1].revision >= newest):
+                        await stream.cancel()
+                        return int(response.compact_revision) or changes
+                    limit.reschedule(asyncio.get_running_loop().time() + (self._timeout if newest else _QUIET_SECONDS))
+        except TimeoutError:
+            if newest:
+                raise
+        return changes
 
 
-def open_store(config: Config) -> EtcdStore | None:
-    return EtcdStore(config.etcd) if config.etcd else None
+async def _check_token(connection: Connection, target: str) -> None:
+    """etcd may refuse a watch with an old token in the same words as one without permission. A read tells which."""
+    try:
+        await connection.call("KV/Range", RangeRequest(key=key_bytes(target)), RangeResponse)
+    except GRPCError as error:
+        if error.status is not Status.PERMISSION_DENIED:
+            raise
 
 
-def _key_range(target: str) -> tuple[bytes, bytes]:
-    key = target.encode()
-    return key, (key[:-1] + b"0" if target.endswith("/") else b"")  # "0" is the byte after "/"
+async def _read(connection: Connection, target: str, revision: int) -> Reading | StoreError:
+    (start, end), size, limit = key_range(target), 0, _FIRST_PAGE_KEYS
+    reading = Reading(revision, {}, {})
+    while True:
+        request = RangeRequest(key=start, range_end=end, limit=limit, revision=reading.revision)
+        page = await connection.call("KV/Range", request, RangeResponse)
+        reading = _add_page(reading._replace(revision=reading.revision or page.header.revision), page)
+        size += page.ByteSize()
+        if size > MAX_BYTES:
+            return too_much(target)
+        if not page.more:
+            return reading
+        start = page.entries[-1].key + b"\0"
+        limit = max(1, min(_PAGE_KEYS, _PAGE_BYTES * len(reading.values) // size))
+
+
+def _add_page(reading: Reading, page: RangeResponse) -> Reading:
+    for entry in page.entries:
+        key = key_text(entry.key)
+        reading.values[key], reading.changed_at[key] = entry.value, entry.mod_revision
+    return reading
+
+
+def _changes(response: WatchResponse) -> list[Change]:
+    return [
+        Change(event.entry.mod_revision, key_text(event.entry.key), None if event.deleted else event.entry.value)
+        for event in response.events
+    ]

@@ -145,7 +145,7 @@ class _Supervisor:
         self._close_all_but(self._sockets[number])
         cores = allowed_cores()
         psutil.Process().cpu_affinity([cores[number % len(cores)]])
-        Worker(self._segments, self._board.generation, self._board.seats[number], self._sockets[number]).run()
+        Worker(self._segments, self._board, self._board.seats[number], self._sockets[number]).run()
 
     def _be_builder(self) -> None:
         from appliance.control.process import run_control  # after the fork, so that only this child holds gRPC

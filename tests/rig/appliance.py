@@ -4,6 +4,8 @@ import socket
 import subprocess
 import sys
 import textwrap
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import dns.message
 import dns.query
@@ -85,11 +87,11 @@ class Appliance:
     def log(self):
         return self._log.read_text()
 
-    def run(self, command, *arguments):
-        return shardns(command, "-c", self.config, *arguments)
+    def run(self, *arguments, **options):
+        return shardns(*arguments, "-c", self.config, **options)
 
     def report(self, command, *arguments):
-        result = self.run(command, "--json", *arguments)
+        result = self.run(command, *arguments, "--json")
         assert result.returncode == 0, result.stderr
         return json.loads(result.stdout)
 
@@ -114,6 +116,24 @@ class Appliance:
     def all_answer(self, name, expected):
         """From 32 source ports, which miss one of two workers once in two billion times."""
         return all(self.lookup(name) == expected for _ in range(32))
+
+    @contextlib.contextmanager
+    def answering_throughout(self, name, expected):
+        def ask():
+            asked = 0
+            while not done.wait(0.005):
+                assert self.lookup(name) == expected
+                asked += 1
+            return asked
+
+        done = threading.Event()
+        with ThreadPoolExecutor() as pool:
+            asking = pool.submit(ask)
+            try:
+                yield
+            finally:
+                done.set()
+        assert asking.result()
 
     def connect(self, kind=socket.SOCK_DGRAM, source="127.0.0.1"):
         sock = socket.socket(type=kind)

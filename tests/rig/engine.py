@@ -7,6 +7,7 @@ import dns.message
 
 from appliance.builder.offline import built_aside
 from appliance.config.load import Flags, Origin, parse_config
+from shm.board import Board
 from shm.counters import Lane
 from tests.rig.appliance import outcome
 from workers.addresses import pack_client
@@ -15,7 +16,9 @@ from workers.answering.view import View
 
 
 def config_from(text, directory="/"):
-    return parse_config(Origin(Flags(str(directory)), f"{directory}/shardns.toml", textwrap.dedent(text)))
+    return parse_config(
+        Origin(Flags(str(directory), state_dir="state"), f"{directory}/shardns.toml", textwrap.dedent(text))
+    )
 
 
 class Answerer:
@@ -29,8 +32,8 @@ class Answerer:
         with tempfile.TemporaryDirectory() as directory:
             for name, content in files.items():
                 Path(directory, name).write_bytes(content if isinstance(content, bytes) else content.encode())
-            self.lane = Lane()
-            self.engine = Engine(asyncio.run(build(directory)), self.lane)
+            self.lane, self.board = Lane(), Board(0)
+            self.engine = Engine(asyncio.run(build(directory)), self.lane, self.board)
 
     def exchange(self, packet, client="127.0.0.1", stream=False):
         return self.engine.answer(packet, pack_client(client), stream)[0]

@@ -10,7 +10,8 @@ import pytest
 ROOT = Path(__file__).parents[2]
 
 # Below the ephemeral range, so that no client socket takes a port between our finding and using it.
-_ports = itertools.cycle(range(10000 + os.getpid() % 20 * 1000, 11000 + os.getpid() % 20 * 1000))
+_share = int(os.environ.get("PYTEST_XDIST_WORKER", f"gw{os.getpid()}")[2:]) % 20
+_ports = itertools.cycle(range(10000 + _share * 1000, 11000 + _share * 1000))
 
 
 def free_port():

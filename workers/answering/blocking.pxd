@@ -1,5 +1,26 @@
-from workers.answering.exchange cimport Exchange
-from workers.answering.view cimport Generation
+from libc.stdint cimport uint16_t
+
+from shm.block_index cimport Rule
+from shm.name cimport Name
+from workers.answering.exchange cimport Context, Exchange
 
 
-cdef bint answer_blocked(const Generation* generation, Exchange* exchange) noexcept nogil
+cdef enum Ruling:
+    UNLISTED
+    ALLOWED
+    BLOCKED
+    UNDECIDED  # a pattern may match, and the engine may not wait to find out
+
+
+cdef struct Match:
+    int rank  # -1 for none; then block, allow, important block and important allow
+    int closeness
+    int depth
+    int list_number
+    int pattern_number
+    Rule rule
+
+
+cdef Ruling judge(const Context* context, const Name* name, uint16_t qtype, Match* match) noexcept nogil
+cdef void note_match(Exchange* exchange, const Match* match) noexcept nogil
+cdef void answer_blocked(Context* context, Exchange* exchange, const Match* match) noexcept nogil

@@ -1,50 +1,110 @@
 """The stage that holds a name against the allow and block lists."""
 
-from shm.block_index cimport EXACT_MATCH, NO_MATCH, match_name
-from workers.answering.exchange cimport STAGE_BLOCKED, Exchange
-from workers.answering.view cimport ACTION_ALLOW, ACTION_NXDOMAIN, ACTION_REFUSED, ACTION_SINKHOLE, Generation, RuleList
-from workers.wire cimport codes
-from workers.wire.reply cimport Reply
+from libc.stdint cimport uint16_t, uint64_t
+from libc.string cimport memcmp
+
+from shm cimport codes
+from shm.block_index cimport (
+    BELOW, CANCELLABLE, CANCELS, MODE_NXDOMAIN, MODE_OF_LIST, MODE_REFUSED, MODE_SINKHOLE, SELF, Index, Rule,
+    find_policy, take_rule,
+)
+from shm.cursor cimport Cursor
+from shm.name cimport MAX_DEPTH, Name, depth_bit, suffix_start
+from shm.records cimport Records
+from workers.answering.addresses cimport put_addresses
+from workers.answering.exchange cimport STAGE_BLOCKED, Context, Exchange, suffix_offset
+from workers.answering.patterns cimport Verdict, find_verdict, may_outrank
+from workers.answering.view cimport Generation, RuleList
+from workers.wire.reply cimport put_negative_soa
 
 
-cdef bint answer_blocked(const Generation* generation, Exchange* exchange) noexcept nogil:
-    """False if the name is allowed, or in no list."""
-    cdef const RuleList* rules = deciding_list(generation, exchange)
-    cdef Reply* reply = &exchange.reply
-    if rules == NULL or rules.action == ACTION_ALLOW:
-        return False
-
-    exchange.reason.stage = STAGE_BLOCKED
-    reply.extended_error = codes.EXTENDED_BLOCKED
-    if rules.action == ACTION_REFUSED:
-        reply.rcode = codes.RCODE_REFUSED
-        return True
-
-    reply.authoritative = True
-    if rules.action == ACTION_NXDOMAIN:
-        reply.rcode = codes.RCODE_NXDOMAIN
-    elif rules.action == ACTION_SINKHOLE and exchange.query.qtype == codes.TYPE_A:
-        reply.answer = rules.ipv4
-    elif rules.action == ACTION_SINKHOLE and exchange.query.qtype == codes.TYPE_AAAA:
-        reply.answer = rules.ipv6
-    if reply.answer.count == 0:
-        reply.soa = generation.block_soa
-        reply.soa_depth = exchange.reason.matched_depth
-    return True
-
-
-cdef inline const RuleList* deciding_list(const Generation* generation, Exchange* exchange) noexcept nogil:
-    """Any allow rule wins; then an exact rule, then the longest suffix, then the earlier list."""
-    cdef const RuleList* rules = NULL
-    cdef int best = NO_MATCH, match, number
+cdef Ruling judge(const Context* context, const Name* name, uint16_t qtype, Match* match) noexcept nogil:
+    """The highest rank wins; within it an exact rule, the longest suffix, a pattern; then the earlier list."""
+    cdef const Generation* generation = context.generation
+    cdef Verdict verdict
+    cdef int number
+    match.rank = match.pattern_number = -1
     for number in range(generation.list_count):
-        match = match_name(&generation.lists[number].index, &exchange.query.name)
-        if match > best or match != NO_MATCH and generation.lists[number].action == ACTION_ALLOW:
-            best = match
-            rules = &generation.lists[number]
-            exchange.reason.list_number = number
-            exchange.reason.covers_subdomains = match != EXACT_MATCH
-            exchange.reason.matched_depth = exchange.query.name.depth if match == EXACT_MATCH else match
-            if rules.action == ACTION_ALLOW:
-                break
-    return rules
+        match_index(generation, number, name, match)
+    if may_outrank(generation.patterns, name, match.rank):
+        if not find_verdict(generation.patterns, name, qtype, context.patient, &verdict):
+            return UNDECIDED
+        if verdict.rank > match.rank and not is_localhost(name):
+            match.rank, match.depth = verdict.rank, name.depth
+            match.list_number, match.pattern_number = verdict.list_number, verdict.pattern_number
+            match.rule.kind, match.rule.mode = SELF, MODE_OF_LIST
+            match.rule.ipv4.count = match.rule.ipv6.count = 0
+    return UNLISTED if match.rank < 0 else ALLOWED if match.rank & 1 else BLOCKED
+
+
+cdef inline void match_index(const Generation* generation, int number, const Name* name, Match* best) noexcept nogil:
+    cdef const RuleList* rules = &generation.lists[number]
+    cdef uint64_t depths = rules.index.self_depths
+    cdef int reach = SELF, depth, rank, closeness
+    cdef Cursor policy
+    cdef Rule rule
+    for depth in range(name.depth, 0, -1):
+        if depths & depth_bit(depth):
+            policy = find_policy(&rules.index, name.digests[depth])
+            while take_rule(&policy, &rule):
+                if not rule.kind & reach or rule.kind & CANCELS:
+                    continue
+                rank = rule.kind >> 2 & 3 | rules.allows
+                closeness = depth if rule.kind & BELOW else MAX_DEPTH + 1
+                if rank > best.rank or rank == best.rank and closeness > best.closeness:
+                    if not (rule.kind & CANCELLABLE and is_cancelled(generation, name, depth, rule.kind)):
+                        best.rank, best.closeness, best.depth = rank, closeness, depth
+                        best.list_number = number
+                        best.rule = rule
+        reach, depths = BELOW, rules.index.below_depths
+
+
+cdef inline bint is_cancelled(const Generation* generation, const Name* name, int depth, int kind) noexcept nogil:
+    cdef const Index* index
+    cdef Cursor policy
+    cdef Rule rule
+    cdef int number
+    for number in range(generation.list_count):
+        index = &generation.lists[number].index
+        if index.cancel_depths & depth_bit(depth):
+            policy = find_policy(index, name.digests[depth])
+            while take_rule(&policy, &rule):
+                if rule.kind == kind | CANCELS:
+                    return True
+    return False
+
+
+cdef inline bint is_localhost(const Name* name) noexcept nogil:
+    """No index has such a name, but a pattern may match one."""
+    cdef int start = suffix_start(name, 1) if name.depth else 0
+    if name.size == 23 and memcmp(name.wire, b"\x09localhost\x0blocaldomain", 23) == 0:
+        return True
+    return name.size - start == 11 and memcmp(name.wire + start, b"\x09localhost", 11) == 0
+
+
+cdef void note_match(Exchange* exchange, const Match* match) noexcept nogil:
+    exchange.reason.list_number = match.list_number
+    exchange.reason.pattern_number = match.pattern_number
+    exchange.reason.matched_depth = match.depth
+    exchange.reason.covers_subdomains = match.rule.kind & BELOW != 0
+
+
+cdef void answer_blocked(Context* context, Exchange* exchange, const Match* match) noexcept nogil:
+    cdef const RuleList* rules = &context.generation.lists[match.list_number]
+    cdef int mode = rules.mode if rules.forces_mode or match.rule.mode == MODE_OF_LIST else match.rule.mode
+    cdef int qtype = exchange.query.qtype
+    cdef const Records* own = &match.rule.ipv4 if qtype == codes.TYPE_A else &match.rule.ipv6
+    cdef Records sinkhole = rules.ipv4 if qtype == codes.TYPE_A else rules.ipv6
+    exchange.reason.stage = STAGE_BLOCKED
+    exchange.reply.extended_error = codes.EXTENDED_BLOCKED
+    if mode == MODE_REFUSED:
+        exchange.reply.rcode = codes.RCODE_REFUSED
+        return
+    if mode == MODE_NXDOMAIN:
+        exchange.reply.rcode = codes.RCODE_NXDOMAIN
+    elif mode == MODE_SINKHOLE and (qtype == codes.TYPE_A or qtype == codes.TYPE_AAAA):
+        if own.count:
+            sinkhole.data, sinkhole.size, sinkhole.count = own.data, own.size, own.count
+        if put_addresses(context, exchange, &sinkhole, True):
+            return
+    put_negative_soa(&exchange.reply, suffix_offset(exchange, match.depth), &context.generation.block_soa)

@@ -1,23 +1,20 @@
-from libc.stdint cimport uint32_t
+from libc.stdint cimport uint64_t
 
 from shm.counters cimport Counters, Lane
-from workers.answering.exchange cimport Exchange
-from workers.answering.pthread cimport pthread_mutex_t
-from workers.answering.view cimport Generation, View
-
-
-cdef enum:
-    TURNS = 1024
+from shm.down_set cimport DownSet
+from shm.pthread cimport pthread_mutex_t
+from workers.answering.exchange cimport Context, Exchange
+from workers.answering.view cimport View
 
 
 cdef class Engine:
     cdef pthread_mutex_t lock
-    cdef const Generation* generation
     cdef Counters* counters
-    cdef uint32_t turns[TURNS]
+    cdef Context context
     cdef View view
     cdef Lane lane
+    cdef DownSet down
 
     cdef void answer_batch(self, Exchange* exchanges, int count) noexcept nogil
-    cdef void count_unsent(self) noexcept nogil
+    cdef void count(self, uint64_t* counter, int amount) noexcept nogil
     cdef void finish(self, Exchange* exchange) noexcept nogil

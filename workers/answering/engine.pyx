@@ -1,29 +1,40 @@
-"""The engine: queries in, replies out, with no I/O, allocation or GIL. Every transport and `explain` call it.
+"""The engine: queries in, replies out, with no I/O or allocation. Every transport and `explain` call it.
+
+The UDP threads' engine never takes the GIL, and defers what would need it. A patient engine, on a Python thread, takes
+such a query from the start.
 
 One lock is held for a whole batch. It keeps the batch within one generation, and gives the counters one writer when
-several sockets' threads share the engine. Nobody waits for the GIL or for I/O while holding it.
+several sockets' threads share the engine.
 """
 
-from libc.stdint cimport uint8_t
+import secrets
 
+from libc.stdint cimport uint8_t, uint64_t
+
+from shm cimport codes
+from shm.address cimport address_from_bytes
 from shm.counters cimport BLOCKED, DROPPED, INVALID, LOCAL, REFUSED, Lane
+from shm.pthread cimport pthread_mutex_init, pthread_mutex_lock, pthread_mutex_unlock
 from workers.answering.exchange cimport (
-    STAGE_BLOCKED, STAGE_DROPPED, STAGE_INVALID, STAGE_LOCAL, STAGE_ZONE, Exchange, address_from_bytes,
+    STAGE_BLOCKED, STAGE_DEFERRED, STAGE_DELEGATED, STAGE_DROPPED, STAGE_INVALID, STAGE_LOCAL, STAGE_ZONE, Exchange,
 )
-from workers.answering.pthread cimport pthread_mutex_init, pthread_mutex_lock, pthread_mutex_unlock
 from workers.answering.stages cimport decide, prepare
 from workers.answering.view cimport Generation, View
-from workers.wire cimport codes
-from workers.wire.reply cimport Reply, write_reply
+from workers.wire.reply cimport end_reply
 
-cdef tuple STAGE_NAMES = ("dropped", "invalid", "unsupported", "local", "zone", "untrusted", "blocked", "unknown")
+STAGE_NAMES = (
+    "dropped", "invalid", "unsupported", "local", "zone", "delegated", "untrusted", "blocked", "unknown", "deferred",
+)
 
 
 cdef class Engine:
-    def __init__(self, View view not None, Lane lane not None):
+    def __init__(self, View view not None, Lane lane not None, board, bint patient=True):
         pthread_mutex_init(&self.lock, NULL)
-        self.lane = lane
+        self.lane, self.down = lane, board.down
         self.counters = lane.counters
+        self.context.patient = patient
+        self.context.down = self.down.slots
+        self.context.random = secrets.randbits(64)
         self.switch(view)
 
     def switch(self, View view not None):
@@ -31,7 +42,7 @@ cdef class Engine:
         cdef const Generation* generation = &view.generation
         with nogil:
             pthread_mutex_lock(&self.lock)
-            self.generation = generation
+            self.context.generation = generation
             pthread_mutex_unlock(&self.lock)
         self.view = view
 
@@ -52,43 +63,30 @@ cdef class Engine:
         cdef int number
         pthread_mutex_lock(&self.lock)
         for number in range(count):  # all first, so that their cache misses overlap
-            prepare(self.generation, &exchanges[number])
+            prepare(self.context.generation, &exchanges[number])
         for number in range(count):
-            decide(self.generation, &exchanges[number])
+            decide(&self.context, &exchanges[number])
             self.finish(&exchanges[number])
         pthread_mutex_unlock(&self.lock)
 
-    cdef void count_unsent(self) noexcept nogil:
+    cdef void count(self, uint64_t* counter, int amount) noexcept nogil:
+        """For a transport to add to one of `counters`."""
         pthread_mutex_lock(&self.lock)
-        self.counters.unsent += 1
+        counter[0] += amount
         pthread_mutex_unlock(&self.lock)
 
     cdef void finish(self, Exchange* exchange) noexcept nogil:
-        cdef Reply* reply = &exchange.reply
-        cdef size_t turn
-        self.counters.results[result_of(exchange.reason.stage)] += 1
         exchange.reply_size = 0
-        if exchange.reason.stage == STAGE_DROPPED:
+        if exchange.reason.stage == STAGE_DEFERRED:
             return
-        if reply.answer.count > 1 and (reply.answer.type == codes.TYPE_A or reply.answer.type == codes.TYPE_AAAA):
-            # With one counter for all RRsets, a client that alternates between two would see neither rotate.
-            turn = (exchange.query.name.digests[exchange.query.name.depth].mark + reply.answer.type) % TURNS
-            reply.first_record = self.turns[turn]
-            self.turns[turn] += 1
-        exchange.reply_size = write_reply(&exchange.query, reply, exchange.buffer, size_limit(exchange))
-        self.counters.truncated += reply.truncated
-
-
-cdef inline size_t size_limit(const Exchange* exchange) noexcept nogil:
-    if exchange.stream:
-        return codes.MAX_MESSAGE
-    if not exchange.query.edns or exchange.query.edns_size < codes.PLAIN_UDP_SIZE:
-        return codes.PLAIN_UDP_SIZE
-    return min(<size_t>exchange.query.edns_size, <size_t>codes.EDNS_UDP_SIZE)
+        self.counters.results[result_of(exchange.reason.stage)] += 1
+        if exchange.reason.stage != STAGE_DROPPED:
+            exchange.reply_size = end_reply(&exchange.reply, &exchange.query)
+            self.counters.truncated += exchange.reply.flags & codes.FLAG_TC != 0
 
 
 cdef inline int result_of(int stage) noexcept nogil:
-    if stage == STAGE_LOCAL or stage == STAGE_ZONE:
+    if stage == STAGE_LOCAL or stage == STAGE_ZONE or stage == STAGE_DELEGATED:
         return LOCAL
     if stage == STAGE_BLOCKED:
         return BLOCKED

@@ -1,5 +1,10 @@
-from workers.answering.exchange cimport Exchange
-from workers.answering.view cimport Generation
+from workers.answering.exchange cimport Context, Exchange
 
 
-cdef bint answer_locally(const Generation* generation, Exchange* exchange, bint trusted) noexcept nogil
+cdef enum Outcome:
+    NOT_LOCAL
+    ANSWERED
+    ALIASED  # a CNAME was written, and its target is now the subject
+
+
+cdef Outcome answer_locally(Context* context, Exchange* exchange) noexcept nogil

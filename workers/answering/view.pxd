@@ -5,19 +5,20 @@ from shm.name_table cimport Table
 from shm.native cimport uint128_t
 from shm.records cimport Records
 from shm.siphash cimport HashKey
+from workers.answering.patterns cimport Gate, Patterns
 
 
-cdef enum:  # shm.manifest.ListAction
-    ACTION_ALLOW = 0
-    ACTION_SINKHOLE = 1
-    ACTION_NXDOMAIN = 2
-    ACTION_NODATA = 3
-    ACTION_REFUSED = 4
+cdef enum:  # shm.manifest.WhenAllDown
+    RETURN_ALL = 0
+    RETURN_EMPTY = 1
+    FALL_THROUGH = 2
 
 
 cdef struct RuleList:
     Index index
-    int action
+    bint allows
+    int mode
+    bint forces_mode
     Records ipv4
     Records ipv6
 
@@ -33,16 +34,23 @@ cdef struct Generation:
     Table names
     RuleList* lists
     int list_count
+    const Gate* patterns
     AddressRange* trusted
     int trusted_count
     Records host_soa
     Records block_soa
+    int when_all_down
+    bint lacks_names
 
 
 cdef class View:
     cdef Generation generation
     cdef readonly object manifest
-    cdef dict mapped
+    cdef dict mapped, compiled
+    cdef Patterns patterns
+
+    cdef object map(self, path, kind, View previous)
+    cdef int add_lists(self, directory, View previous) except -1
 
 
 cdef inline bint is_trusted(const Generation* generation, uint128_t client) noexcept nogil:

@@ -2,11 +2,12 @@
 
 from libc.stdint cimport uint8_t
 
+from shm.address cimport address_from_bytes
 from shm.cursor cimport Cursor, cursor_over, take, take_u16
 from workers.answering.engine cimport Engine
-from workers.answering.exchange cimport Exchange, address_from_bytes
-from workers.wire cimport codes
-from workers.wire.writer cimport Writer, put_u16, writer_into
+from workers.answering.exchange cimport Exchange
+from shm cimport codes
+from shm.writer cimport Writer, put_u16, writer_into
 
 
 cdef enum:

@@ -28,6 +28,7 @@ cdef extern from "<sys/socket.h>" nogil:
     cmsghdr* CMSG_FIRSTHDR(msghdr* message)
     uint8_t* CMSG_DATA(cmsghdr* control)
     int recvmmsg(int socket, mmsghdr* messages, unsigned count, int flags, void* timeout)
+    ssize_t sendmsg(int socket, msghdr* message, int flags)
     int sendmmsg(int socket, mmsghdr* messages, unsigned count, int flags)
 
 

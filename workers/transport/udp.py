@@ -8,6 +8,7 @@ import threading
 import trio
 
 from workers.answering.engine import Engine
+from workers.transport.backlog import Backlog
 from workers.transport.udp_loop import UdpLoop
 
 _INTERRUPT = signal.SIGURG  # otherwise unused, and harmless
@@ -16,8 +17,8 @@ _INTERRUPT = signal.SIGURG  # otherwise unused, and harmless
 class UdpServer:
     """A thread for each socket sleeps in recvmmsg itself, which saves the poll that a shared thread would need."""
 
-    def __init__(self, sock: socket.socket, engine: Engine) -> None:
-        self._loop = UdpLoop(sock.fileno(), engine)
+    def __init__(self, sock: socket.socket, engine: Engine, backlog: Backlog) -> None:
+        self._loop = UdpLoop(sock.fileno(), engine, backlog.inlet)
         self._queue = select.poll()
         self._queue.register(sock, select.POLLIN)
         self._seen_batches = 0

@@ -6,12 +6,16 @@ from libc.errno cimport EINTR, ENOMEM, errno
 from libc.stdint cimport uint8_t, uint64_t
 from libc.stdlib cimport calloc, free
 from posix.uio cimport iovec
+from posix.unistd cimport write
 
-from shm.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store, uint128_t
+from shm cimport codes
+from shm.counters cimport DROPPED
+from shm.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store
+from shm.writer cimport Writer, put, writer_into
 from workers.answering.engine cimport Engine
-from workers.answering.exchange cimport Exchange, address_from
+from workers.answering.exchange cimport STAGE_DEFERRED, Exchange
 from workers.transport cimport sockets
-from workers.wire cimport codes
+from workers.transport.backlog cimport ATOMIC_WRITE, Envelope, client_of
 
 
 cdef enum:
@@ -20,8 +24,7 @@ cdef enum:
 
 
 cdef struct Datagram:
-    sockets.sockaddr_in6 peer
-    uint64_t control[5]  # room for one in6_pktinfo, aligned
+    Envelope envelope
     iovec query_vector
     iovec reply_vector
     uint8_t query[MAX_QUERY]
@@ -38,17 +41,18 @@ cdef struct Batch:
 cdef class UdpLoop:
     """Serves one blocking socket. If the socket reports where packets were sent to, replies leave from there."""
 
-    cdef int descriptor
+    cdef int descriptor, backlog
     cdef Engine engine
     cdef Batch* batch
     cdef uint64_t finished
     cdef uint64_t stopping
 
-    def __init__(self, int descriptor, Engine engine not None):
+    def __init__(self, int descriptor, Engine engine not None, int backlog):
         cdef Datagram* datagram
         cdef sockets.msghdr* header
         self.descriptor = descriptor
         self.engine = engine
+        self.backlog = backlog
         self.batch = <Batch*>calloc(1, sizeof(Batch))
         if not self.batch:
             raise MemoryError
@@ -58,10 +62,10 @@ cdef class UdpLoop:
             datagram.query_vector.iov_len = MAX_QUERY
             datagram.reply_vector.iov_base = datagram.reply
             header = &self.batch.received[number].msg_hdr
-            header.msg_name = &datagram.peer
+            header.msg_name = &datagram.envelope.peer
             header.msg_iov = &datagram.query_vector
             header.msg_iovlen = 1
-            header.msg_control = datagram.control
+            header.msg_control = datagram.envelope.control
             make_room(header, datagram)
             self.batch.exchanges[number].packet = datagram.query
             self.batch.exchanges[number].buffer = datagram.reply
@@ -94,21 +98,50 @@ cdef class UdpLoop:
     cdef void answer(self, int count) noexcept nogil:
         cdef Batch* batch = self.batch
         cdef sockets.msghdr* header
-        cdef int number, replies = 0
+        cdef int number, replies = 0, deferred = 0
         for number in range(count):
             batch.exchanges[number].packet_size = batch.received[number].msg_len
-            batch.exchanges[number].client = client_of(&batch.datagrams[number].peer)
+            batch.exchanges[number].client = client_of(&batch.datagrams[number].envelope.peer)
         self.engine.answer_batch(batch.exchanges, count)
         for number in range(count):
+            keep_only_source_address(&batch.received[number].msg_hdr)
+            deferred += batch.exchanges[number].reason.stage == STAGE_DEFERRED
             if batch.exchanges[number].reply_size:
                 batch.datagrams[number].reply_vector.iov_len = batch.exchanges[number].reply_size
                 header = &batch.replies[replies].msg_hdr
                 header[0] = batch.received[number].msg_hdr
                 header.msg_iov = &batch.datagrams[number].reply_vector
-                keep_only_source_address(header)
                 replies += 1
-            make_room(&batch.received[number].msg_hdr, &batch.datagrams[number])
         self.send(replies)
+        if deferred:
+            self.defer(count)
+        for number in range(count):
+            make_room(&batch.received[number].msg_hdr, &batch.datagrams[number])
+
+    cdef void defer(self, int count) noexcept nogil:
+        cdef uint8_t buffer[ATOMIC_WRITE]
+        cdef Writer writer = writer_into(buffer, ATOMIC_WRITE)
+        cdef Envelope* envelope
+        cdef int number, queries = 0
+        for number in range(count):
+            if self.batch.exchanges[number].reason.stage != STAGE_DEFERRED:
+                continue
+            envelope = &self.batch.datagrams[number].envelope
+            envelope.descriptor = self.descriptor
+            envelope.peer_size = self.batch.received[number].msg_hdr.msg_namelen
+            envelope.control_size = self.batch.received[number].msg_hdr.msg_controllen
+            envelope.packet_size = self.batch.received[number].msg_len
+            if sizeof(Envelope) + envelope.packet_size > writer.left:
+                self.hand_over(buffer, ATOMIC_WRITE - writer.left, queries)
+                writer, queries = writer_into(buffer, ATOMIC_WRITE), 0
+            put(&writer, <uint8_t*>envelope, sizeof(Envelope))
+            put(&writer, self.batch.datagrams[number].query, envelope.packet_size)
+            queries += 1
+        self.hand_over(buffer, ATOMIC_WRITE - writer.left, queries)
+
+    cdef void hand_over(self, const uint8_t* data, size_t size, int queries) noexcept nogil:
+        if write(self.backlog, data, size) < 0:
+            self.engine.count(&self.engine.counters.results[<int>DROPPED], queries)
 
     cdef void send(self, int count) noexcept nogil:
         # Never wait: replies to a neighbour that does not answer ARP can fill the send buffer.
@@ -118,20 +151,14 @@ cdef class UdpLoop:
             if sent > 0:
                 done += sent
             elif errno != EINTR:  # the error is that of the first message alone, such as one to port 0
-                self.engine.count_unsent()
+                self.engine.count(&self.engine.counters.unsent, 1)
                 done += 1
 
 
 cdef inline void make_room(sockets.msghdr* header, Datagram* datagram) noexcept nogil:
     """The kernel overwrites both sizes with what it used."""
-    header.msg_namelen = sizeof(datagram.peer)
-    header.msg_controllen = sizeof(datagram.control)
-
-
-cdef inline uint128_t client_of(const sockets.sockaddr_in6* peer) noexcept nogil:
-    if peer.sin6_family == sockets.AF_INET:
-        return 0xFFFF00000000ULL | sockets.ntohl((<const sockets.sockaddr_in*>peer).sin_addr.s_addr)
-    return address_from(peer.sin6_addr.s6_addr)
+    header.msg_namelen = sizeof(datagram.envelope.peer)
+    header.msg_controllen = sizeof(datagram.envelope.control)
 
 
 cdef inline void keep_only_source_address(sockets.msghdr* header) noexcept nogil:

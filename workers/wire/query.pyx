@@ -4,7 +4,7 @@ from libc.stdint cimport uint8_t, uint16_t
 
 from shm.cursor cimport Cursor, cursor_over, fail, take, take_u8, take_u16
 from shm.name cimport MAX_LABEL, take_name
-from workers.wire cimport codes
+from shm cimport codes
 
 
 cdef int parse_query(const uint8_t* packet, size_t size, Query* query) noexcept nogil:

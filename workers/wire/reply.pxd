@@ -1,18 +1,35 @@
-from libc.stdint cimport uint8_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t
 
 from shm.records cimport Records
+from shm.writer cimport Writer
 from workers.wire.query cimport Query
 
 
+cdef enum Section:
+    ANSWER = 0
+    AUTHORITY = 1
+    ADDITIONAL = 2
+
+
 cdef struct Reply:
+    Writer writer
+    uint8_t* buffer
+    size_t limit
     int rcode
     int extended_error
-    bint authoritative
-    bint truncated  # set by write_reply
-    Records answer
-    unsigned first_record  # of an address RRset: the one to begin with
-    Records soa
-    int soa_depth  # the suffix of the question that owns the SOA
+    uint16_t flags  # those that are not copied from the query
+    uint16_t counts[3]  # by section
 
 
-cdef size_t write_reply(const Query* query, Reply* reply, uint8_t* buffer, size_t limit) noexcept nogil
+cdef inline size_t reply_offset(const Reply* reply) noexcept nogil:
+    return reply.writer.at - reply.buffer
+
+
+cdef void begin_reply(Reply* reply, const Query* query, uint8_t* buffer, size_t limit) noexcept nogil
+cdef void drop_records(Reply* reply, const Query* query) noexcept nogil
+cdef void put_record(
+    Reply* reply, Section section, size_t owner, uint16_t rtype, uint32_t ttl, const uint8_t* record, size_t size
+) noexcept nogil
+cdef void put_records(Reply* reply, Section section, size_t owner, const Records* records) noexcept nogil
+cdef void put_negative_soa(Reply* reply, size_t owner, const Records* soa) noexcept nogil
+cdef size_t end_reply(Reply* reply, const Query* query) noexcept nogil

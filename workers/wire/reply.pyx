@@ -1,73 +1,96 @@
-"""Writing a reply."""
+"""Writing a reply. The stages add records section by section, and the header is written last.
 
-from libc.stdint cimport uint8_t, uint16_t
+Every owner is a pointer to a name that stands earlier in the message, in the question or in an RDATA.
+"""
 
-from shm.cursor cimport Cursor, cursor_over, take_u16
-from shm.name cimport suffix_start
+from libc.stdint cimport uint8_t, uint16_t, uint32_t
+
+from shm cimport codes
+from shm.cursor cimport Cursor, cursor_over, take, take_u16, take_u32
 from shm.records cimport Records
-from workers.wire cimport codes
+from shm.writer cimport Writer, put, put_u8, put_u16, put_u32, writer_into
 from workers.wire.query cimport Query
-from workers.wire.writer cimport Writer, put, put_u8, put_u16, writer_into
 
 
-cdef size_t write_reply(const Query* query, Reply* reply, uint8_t* buffer, size_t limit) noexcept nogil:
-    """Returns the size. A reply over `limit` loses all its records and gets TC; what is left always fits 512 bytes."""
-    cdef Writer writer = writer_into(buffer, limit)
-    reply.truncated = False
-    put_message(&writer, query, reply)
-    if writer.full:
-        reply.truncated = True
-        reply.answer.count = reply.soa.count = 0
-        writer = writer_into(buffer, limit)
-        put_message(&writer, query, reply)
-    return limit - writer.left
+cdef void begin_reply(Reply* reply, const Query* query, uint8_t* buffer, size_t limit) noexcept nogil:
+    """`limit` is at least 512, which the header, the question and the OPT always fit."""
+    reply.buffer = buffer
+    reply.limit = limit
+    reply.rcode = codes.RCODE_NOERROR
+    reply.extended_error = codes.NO_EXTENDED_ERROR
+    reply.flags = 0
+    drop_records(reply, query)
 
 
-cdef inline void put_message(Writer* writer, const Query* query, const Reply* reply) noexcept nogil:
-    cdef uint16_t flags = codes.FLAG_QR | query.flags & (codes.OPCODE_MASK | codes.FLAG_RD | codes.FLAG_CD)
-    if reply.authoritative:
-        flags |= codes.FLAG_AA
-    if reply.truncated:
-        flags |= codes.FLAG_TC
-    put_u16(writer, query.id)
-    put_u16(writer, flags | reply.rcode & 0xF)
-    put_u16(writer, query.question_size != 0)
-    put_u16(writer, reply.answer.count)
-    put_u16(writer, reply.soa.count)
-    put_u16(writer, query.edns)
-    put(writer, query.question, query.question_size)
-    if reply.answer.count:
-        put_rotated(writer, &reply.answer, reply.first_record)
-    if reply.soa.count:
-        put_soa(writer, &reply.soa, codes.HEADER_SIZE + suffix_start(&query.name, reply.soa_depth))
-    if query.edns:
-        put_opt(writer, query, reply)
+cdef void drop_records(Reply* reply, const Query* query) noexcept nogil:
+    reply.counts[:] = [0, 0, 0]
+    reply.writer = writer_into(reply.buffer + codes.HEADER_SIZE, reply.limit - codes.HEADER_SIZE)
+    put(&reply.writer, query.question, query.question_size)
 
 
-cdef inline void put_rotated(Writer* writer, const Records* records, unsigned first) noexcept nogil:
-    cdef size_t split = first % records.count * (records.size // records.count) if first else 0
-    put(writer, records.wire + split, records.size - split)
-    put(writer, records.wire, split)
+cdef void put_record(
+    Reply* reply, Section section, size_t owner, uint16_t rtype, uint32_t ttl, const uint8_t* record, size_t size
+) noexcept nogil:
+    """`record` is the RDATA after its size."""
+    cdef Writer writer = reply.writer  # a copy that no store to the buffer can alias, so it stays in registers
+    put_u16(&writer, codes.POINTER | owner)
+    put_u16(&writer, rtype)
+    put_u16(&writer, codes.CLASS_IN)
+    put_u32(&writer, ttl)
+    put(&writer, record, size)
+    reply.writer = writer
+    reply.counts[<int>section] += 1
 
 
-cdef inline void put_soa(Writer* writer, const Records* soa, uint16_t owner_offset) noexcept nogil:
-    cdef Cursor record = cursor_over(soa.wire, soa.size)
-    take_u16(&record)  # the owner as stored
-    put_u16(writer, codes.POINTER | owner_offset)
-    put(writer, record.at, record.left)
+cdef void put_records(Reply* reply, Section section, size_t owner, const Records* records) noexcept nogil:
+    cdef Cursor cursor = cursor_over(records.data, records.size)
+    cdef const uint8_t* record
+    while cursor.left and not reply.writer.full:
+        record = cursor.at
+        if take(&cursor, take_u16(&cursor)) and not cursor.failed:
+            put_record(reply, section, owner, records.type, records.ttl, record, cursor.at - record)
 
 
-cdef inline void put_opt(Writer* writer, const Query* query, const Reply* reply) noexcept nogil:
+cdef void put_negative_soa(Reply* reply, size_t owner, const Records* soa) noexcept nogil:
+    """Its TTL is at most its last field (RFC 2308 section 3)."""
+    cdef Cursor cursor = cursor_over(soa.data, soa.size)
+    if soa.count:
+        take(&cursor, soa.size - 4)
+        put_record(reply, AUTHORITY, owner, codes.TYPE_SOA, min(soa.ttl, take_u32(&cursor)), soa.data, soa.size)
+
+
+cdef size_t end_reply(Reply* reply, const Query* query) noexcept nogil:
+    """Returns the size. A reply over its limit loses all its records and gets TC."""
+    cdef Writer header = writer_into(reply.buffer, codes.HEADER_SIZE)
+    put_opt(reply, query)
+    if reply.writer.full:
+        reply.flags |= codes.FLAG_TC
+        drop_records(reply, query)
+        put_opt(reply, query)
+    cdef uint16_t copied = query.flags & (codes.OPCODE_MASK | codes.FLAG_RD | codes.FLAG_CD)
+    put_u16(&header, query.id)
+    put_u16(&header, codes.FLAG_QR | copied | reply.flags | reply.rcode & 0xF)
+    put_u16(&header, query.question_size != 0)
+    put_u16(&header, reply.counts[<int>ANSWER])
+    put_u16(&header, reply.counts[<int>AUTHORITY])
+    put_u16(&header, reply.counts[<int>ADDITIONAL] + query.edns)
+    return reply_offset(reply)
+
+
+cdef inline void put_opt(Reply* reply, const Query* query) noexcept nogil:
+    cdef Writer* writer = &reply.writer
+    if not query.edns:
+        return
     put_u8(writer, 0)
     put_u16(writer, codes.TYPE_OPT)
     put_u16(writer, codes.EDNS_UDP_SIZE)
     put_u8(writer, reply.rcode >> 4)
     put_u8(writer, 0)  # the version
     put_u16(writer, query.edns_flags & codes.EDNS_FLAG_DO)
-    if reply.extended_error == codes.NO_EXTENDED_ERROR:
-        put_u16(writer, 0)
-        return
-    put_u16(writer, 6)
-    put_u16(writer, codes.OPTION_EXTENDED_ERROR)
-    put_u16(writer, 2)
-    put_u16(writer, reply.extended_error)
+    cdef Writer size = writer[0]
+    put_u16(writer, 0)
+    if reply.extended_error != codes.NO_EXTENDED_ERROR:
+        put_u16(writer, codes.OPTION_EXTENDED_ERROR)
+        put_u16(writer, 2)
+        put_u16(writer, reply.extended_error)
+    put_u16(&size, size.left - writer.left - 2)

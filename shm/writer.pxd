@@ -1,6 +1,6 @@
-# The one way to write a packet. A write past the end writes nothing and sets `full`, which stays set.
+# The one way to write a packet or a node. A write past the end writes nothing and sets `full`, which stays set.
 
-from libc.stdint cimport uint8_t, uint16_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t
 from libc.string cimport memcpy
 
 
@@ -37,3 +37,8 @@ cdef inline void put_u16(Writer* writer, uint16_t value) noexcept nogil:
     data[0] = value >> 8
     data[1] = value & 0xFF
     put(writer, data, 2)
+
+
+cdef inline void put_u32(Writer* writer, uint32_t value) noexcept nogil:
+    put_u16(writer, value >> 16)
+    put_u16(writer, value & 0xFFFF)

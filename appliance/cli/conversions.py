@@ -1,0 +1,80 @@
+"""Arguments' values. Each function makes one from text, or refuses it as wrong usage."""
+
+import argparse
+import functools
+import ipaddress
+from collections.abc import Callable
+from typing import TypeVar
+
+from appliance.config.schema import MAX_WORKERS
+from appliance.config.values import DomainName, ListenAddress
+from appliance.domain_names import name_text, parse_address, parse_owner, parse_type, reverse_name
+from appliance.errors import quoted
+from appliance.sources.lists.rules import parse_listed
+from appliance.sources.options import MAX_WEIGHT, parse_number, parse_probe
+from shm.rrset import MAX_TTL
+
+_Value = TypeVar("_Value")
+
+
+def usage(convert: Callable[[str], _Value]) -> Callable[[str], _Value]:
+    """argparse would replace a ValueError's message with its own."""
+
+    @functools.wraps(convert)
+    def checked(text: str) -> _Value:
+        try:
+            return convert(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return checked
+
+
+record_type = usage(parse_type)
+probe = usage(parse_probe)
+address = usage(parse_address)
+host_name = usage(lambda text: name_text(parse_owner(text)))
+listed_name = usage(lambda text: name_text(parse_listed(text.removeprefix("*."))))
+listen = usage(lambda text: str(ListenAddress(text)))
+client = usage(lambda text: str(ipaddress.ip_address(text)))
+ipv4_list = usage(lambda text: [str(ipaddress.IPv4Address(each.strip())) for each in text.split(",")])
+ipv6_list = usage(lambda text: [str(ipaddress.IPv6Address(each.strip())) for each in text.split(",")])
+weight = usage(lambda text: parse_number("weight", text, MAX_WEIGHT))
+ttl = usage(lambda text: parse_number("ttl", text, MAX_TTL))
+
+
+@usage
+def workers(text: str) -> int:
+    if not (text.isdecimal() and 1 <= int(text) <= MAX_WORKERS):
+        raise ValueError(f"{quoted(text)} is not a number from 1 to {MAX_WORKERS}")
+    return int(text)
+
+
+@usage
+def revision(text: str) -> int:
+    if not (text.isdecimal() and 0 < int(text) < 2**63):
+        raise ValueError(f"{quoted(text)} is not a revision")
+    return int(text)
+
+
+@usage
+def asked_name(text: str) -> bytes:
+    try:
+        return reverse_name(parse_address(text))
+    except ValueError:
+        return parse_owner(text) if text.startswith("*.") else bytes(DomainName(text))
+
+
+@usage
+def prefix(text: str) -> str:
+    text = text.removeprefix("store:")
+    if not text or not text.isprintable():
+        raise ValueError(f"{quoted(text)} is not a key such as /lists/ads")
+    return text
+
+
+@usage
+def key(text: str) -> str:
+    if text.endswith("/"):
+        raise ValueError(f"{quoted(text)} is a prefix; name one key")
+    return prefix(text)

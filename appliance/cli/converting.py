@@ -1,0 +1,26 @@
+"""`convert`."""
+
+from pathlib import Path
+
+import tomli_w
+
+from appliance.cli.invocation import Command, Invocation, Result, remark
+from appliance.config.load import Flags, Origin, parse_config
+from appliance.convert.corefile import convert_corefile
+from appliance.sources.text import Document
+
+_CONVERTERS = {"corefile": convert_corefile}
+_MAX_BYTES = 64 * 2**20
+
+
+async def _convert(invocation: Invocation) -> Result:
+    file = invocation.arguments.file
+    conversion = _CONVERTERS[invocation.arguments.kind](Document(file, file, max_bytes=_MAX_BYTES))
+    text = tomli_w.dumps(conversion.config, multiline_strings=True)
+    parse_config(Origin(Flags(str(Path.cwd())), f"{file}, converted", text))
+    for left in conversion.left_out:
+        remark(f"{left.source}:{left.line}: {left.reason}")
+    return Result({"toml": text, "left_out": conversion.left_out}, text.encode())
+
+
+COMMANDS: dict[str, Command] = {"convert": _convert}

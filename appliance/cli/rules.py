@@ -1,0 +1,54 @@
+"""`block` and `allow`: `add`, `remove` and `list`. Each name is one key."""
+
+import msgspec
+
+from appliance.cli.invocation import Command, Invocation, Result, remark
+from appliance.domain_names import address_text
+from appliance.errors import OperatorError
+from appliance.sources.lists.stored import StoredRule, decode_rule
+from appliance.store.interface import read_one
+from appliance.store.large_values import put_value
+from shm.rrset import MAX_ADDRESSES
+
+
+def _prefix(invocation: Invocation) -> str:
+    return invocation.layout.block if invocation.arguments.command.startswith("block") else invocation.layout.allow
+
+
+def _line(rule: StoredRule) -> str:
+    return " ".join([rule.name if rule.exact else f"*.{rule.name}", *rule.addresses])
+
+
+async def _add(invocation: Invocation) -> Result:
+    arguments = invocation.arguments
+    rule = StoredRule(arguments.name, arguments.exact, [address_text(each) for each in dict.fromkeys(arguments.ip)])
+    if len(rule.addresses) > MAX_ADDRESSES:
+        raise OperatorError(f"more than the limit of {MAX_ADDRESSES} addresses")
+    key = _prefix(invocation) + rule.name
+    revision = await put_value(invocation.store, invocation.layout, key, msgspec.json.encode(rule))
+    return await invocation.changed(key, revision, f"added {_line(rule)}")
+
+
+async def _remove(invocation: Invocation) -> Result:
+    key = _prefix(invocation) + invocation.arguments.name
+    if not (await read_one(invocation.store, key)).values:
+        raise OperatorError(f"the store has no such rule for {invocation.arguments.name}")
+    revision = await put_value(invocation.store, invocation.layout, key, None)
+    return await invocation.changed(key, revision, f"removed {invocation.arguments.name}")
+
+
+async def _list(invocation: Invocation) -> Result:
+    rules = []
+    for key, value in (await read_one(invocation.store, _prefix(invocation))).values.items():
+        try:
+            rules.append(decode_rule(value))
+        except ValueError as error:
+            remark(f"store:{key}: {error}")
+    return Result({"rules": rules}, map(_line, rules))
+
+
+COMMANDS: dict[str, Command] = {
+    f"{command} {action}": run
+    for command in ("block", "allow")
+    for action, run in {"add": _add, "remove": _remove, "list": _list}.items()
+}

@@ -1,0 +1,1 @@
+"""Other servers' configurations, turned into ours."""

@@ -1,0 +1,1 @@
+"""Health checks, run once for the whole machine."""

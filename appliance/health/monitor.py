@@ -1,0 +1,152 @@
+"""Scheduling the probes, and turning their results into up and down."""
+
+import asyncio
+import contextlib
+import errno
+import heapq
+import logging
+import ssl
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from appliance.config.schema import Health
+from appliance.domain_names import address_text, name_text
+from appliance.errors import OperatorError, describe_os_error
+from appliance.health.probes import ProbeError, run_probe
+from appliance.sources.options import Check
+from shm.down_set import MAX_CHECKS, DownSet
+
+log = logging.getLogger(__name__)
+
+_OUR_FAULT = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
+
+
+@dataclass(eq=False)
+class Target:
+    """One probe, and the checks that share it."""
+
+    id: int
+    checks: list[Check]
+    healthy: bool
+    probed: float  # on the monotonic clock; until the first result, when it was added
+    streak: int = 0  # results in a row that contradict `healthy`
+    checked: bool = False
+    cause: str | None = None  # of the last failure, unless a success has followed
+
+
+class Monitor:
+    def __init__(self, down: DownSet) -> None:
+        self.targets: dict[int, Target] = {}
+        self.error: str | None = None  # why some checks cannot be run
+        self._down = down
+        self._settings = Health()
+        self._tls: ssl.SSLContext | None = None
+        self._schedule: list[tuple[float, int]] = []  # by when each is due
+        self._waiting: list[tuple[float, int]] = []  # those that are due, by the time of their last result
+        self._running: set[int] = set()
+        self._wake = asyncio.Event()
+        self._inherited = True  # the set may hold the checks of a builder before this one
+
+    def configure(self, settings: Health, checks: Iterable[Check]) -> None:
+        """A check that stays keeps its state."""
+        wanted: dict[int, list[Check]] = {}
+        for check in checks:
+            wanted.setdefault(check.id, []).append(check)
+        self.error = f"only the first {MAX_CHECKS:,} health checks are run" if len(wanted) > MAX_CHECKS else None
+        for gone in set(self._down if self._inherited else self.targets) - wanted.keys():
+            self._down.discard(gone)
+        before, now, rescheduled = self.targets, time.monotonic(), settings.interval != self._settings.interval
+        self.targets, self._settings, self._tls, self._inherited = {}, settings, None, False
+        for number, sharing in list(wanted.items())[:MAX_CHECKS]:
+            self.targets[number] = before.get(number) or Target(number, sharing, number not in self._down, now)
+            self.targets[number].checks = sharing
+        queued = self._running | {number for _, number in self._waiting}
+        kept = [] if rescheduled else [each for each in self._schedule if each[1] in self.targets]
+        fresh = sorted(self.targets.keys() - queued - {number for _, number in kept})
+        self._schedule = kept + [(now + settings.interval * at / len(fresh), number) for at, number in enumerate(fresh)]
+        heapq.heapify(self._schedule)
+        self._wake.set()
+
+    def is_stale(self, target: Target) -> bool:
+        return time.monotonic() - target.probed > (self._settings.cache_ttl or 2 * self._settings.interval)
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as probes:
+            while True:
+                self._wake.clear()
+                while (target := self._next()) is not None:
+                    self._running.add(target.id)
+                    probes.create_task(self._probe(target))
+                full = len(self._running) >= self._settings.max_concurrent
+                pause = self._schedule[0][0] - time.monotonic() if self._schedule and not full else None
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(pause):
+                        await self._wake.wait()
+
+    def _next(self) -> Target | None:
+        """Of those that are due, the one with the oldest result, which puts all that are past `cache_ttl` first."""
+        while self._schedule and self._schedule[0][0] <= time.monotonic():
+            number = heapq.heappop(self._schedule)[1]
+            heapq.heappush(self._waiting, (self.targets[number].probed, number))
+        while self._waiting and len(self._running) < self._settings.max_concurrent:
+            if target := self.targets.get(heapq.heappop(self._waiting)[1]):
+                return target
+        return None
+
+    async def _probe(self, target: Target) -> None:
+        began = time.monotonic()
+        try:
+            self._record(target, await self._failure_of(target.checks[0]))
+        except OperatorError as error:  # says nothing of the address, which keeps its state
+            target.probed = time.monotonic()
+            if self.error != str(error):
+                self.error = str(error)
+                log.error("%s", error)
+        finally:
+            self._running.discard(target.id)
+            if target.id in self.targets:
+                heapq.heappush(self._schedule, (began + self._settings.interval, target.id))
+            self._wake.set()
+
+    async def _failure_of(self, check: Check) -> str | None:
+        tls = self._tls_context() if check.probe.kind == "https" else None
+        try:
+            async with asyncio.timeout(self._settings.timeout):
+                await run_probe(check, tls)
+        except TimeoutError:
+            return f"no answer in {self._settings.timeout:g} s"
+        except OSError as error:
+            if error.errno in _OUR_FAULT and not isinstance(error, ssl.SSLError):
+                raise OperatorError(f"cannot run a health check: {error.strerror}") from None
+            return describe_os_error(error)
+        except (ProbeError, ValueError) as error:
+            return str(error)
+        return None
+
+    def _record(self, target: Target, failure: str | None) -> None:
+        if self.targets.get(target.id) is not target:
+            return
+        target.probed, target.checked, target.cause = time.monotonic(), True, failure
+        target.streak = target.streak + 1 if target.healthy == bool(failure) else 0
+        if target.streak >= (self._settings.failures_before_down if failure else self._settings.success_before_up):
+            target.healthy, target.streak = not failure, 0
+            (self._down.add if failure else self._down.discard)(target.id)
+            check = target.checks[0]
+            what = f"{name_text(check.owner)} at {address_text(check.address)} ({check.probe})"
+            log.log(
+                logging.WARNING if failure else logging.INFO, "%s is %s", what, f"down: {failure}" if failure else "up"
+            )
+
+    def _tls_context(self) -> ssl.SSLContext:
+        if not self._tls:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            if not self._settings.verify_certificates:
+                context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+            else:
+                try:
+                    context = ssl.create_default_context(cafile=self._settings.ca)
+                except OSError as error:
+                    raise OperatorError(f"cannot load {self._settings.ca}: {describe_os_error(error)}") from None
+            self._tls = context
+        return self._tls

@@ -1,0 +1,1 @@
+"""The formats of blocklists. Each is one module, which `reading.py` lists."""

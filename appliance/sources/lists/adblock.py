@@ -1,0 +1,86 @@
+"""AdGuard's and Adblock's syntax, as far as it speaks of names."""
+
+import re
+from typing import NamedTuple
+
+from appliance.domain_names import name_text, parse_name, parse_type
+from appliance.errors import quoted
+from appliance.sources.lists import plain
+from appliance.sources.lists.regexes import check_regex
+from appliance.sources.lists.rules import Rules
+from shm.rules import Kind, Pattern
+
+MARKS = re.compile(r"@@|[|/]|://|\[[Aa]dblock|\S*?(?:[$^]|#[@?%]*#)|(?!\*\.[^*]*$)[^\s#]*\*")  # of no other format
+
+_COSMETIC = re.compile(r"#@?[$?%]*#|\$@?\$")
+_MODIFIERS = re.compile(r"(.*)\$([\w~][^/]*)")
+_GLOB = re.compile(r"(?P<start>\|\||\|?://|\|)?(?P<body>[^|^/:?=&#%;,~\s\\()\[\]]*)(?P<end>\^[*|]?|\|)?")
+_PLAIN = re.compile(r"(\*\.)?[^*|^$@/.]+((\.[^*|^$@/.]+)+\.?)?")
+_FEWEST_CHARACTERS = 3  # a shorter pattern is a slip, and would block nearly everything
+
+
+class _Conditions(NamedTuple):
+    types: tuple[int, ...] = ()
+    other_types: tuple[int, ...] = ()
+    spared: tuple[str, ...] = ()
+
+
+def parse_line(text: str, rules: Rules) -> None:
+    if text.startswith("[") and text.endswith("]"):  # the header
+        return
+    word = text.split()[0]
+    if _COSMETIC.search(word):
+        raise ValueError(f"{quoted(text)} is a cosmetic rule, for browsers")
+    if _PLAIN.fullmatch(word):
+        plain.parse_line(text, rules)
+        return
+    text = re.split(r"\s+#", text, maxsplit=1)[0]
+    pattern, kind, conditions = text.removeprefix("@@"), Kind.CANCELLABLE, _Conditions()
+    if text.startswith("@@"):
+        kind |= Kind.ALLOW
+    if parts := _MODIFIERS.fullmatch(pattern):
+        pattern = parts[1]
+        kind, conditions = _read_modifiers(parts[2], kind)
+    if len(pattern) > 2 and pattern[0] == pattern[-1] == "/":
+        rules.add_pattern(Pattern(text, pattern[1:-1], check_regex(pattern[1:-1]), kind, *conditions))
+    else:
+        _add_glob(text, pattern, kind, conditions, rules)
+
+
+def _read_modifiers(text: str, kind: int) -> tuple[int, _Conditions]:
+    types, other_types, spared = set[int](), set[int](), set[str]()
+    for modifier in text.split(","):
+        name, _, value = modifier.strip().lower().partition("=")
+        if name in ("important", "badfilter") and not value:
+            kind |= Kind.IMPORTANT if name == "important" else Kind.CANCELS
+        elif name == "dnstype":
+            for each in value.split("|"):
+                (other_types if each.startswith("~") else types).add(parse_type(each.removeprefix("~")))
+        elif name == "denyallow":
+            spared.update(name_text(parse_name(each)) for each in value.split("|"))
+        else:
+            raise ValueError(f"the modifier {quoted('$' + name)} is not implemented")
+    return kind, _Conditions(tuple(sorted(types)), tuple(sorted(other_types)), tuple(sorted(spared)))
+
+
+def _add_glob(text: str, pattern: str, kind: int, conditions: _Conditions, rules: Rules) -> None:
+    glob = _GLOB.fullmatch(pattern)
+    if not glob:
+        raise ValueError(f"{quoted(text)} is a rule for URLs, not names")
+    start, body, end = glob["start"], glob["body"], glob["end"]
+    if start and end and body and "*" not in body and not any(conditions):
+        rules.add(body, kind | (Kind.SUBTREE if start == "||" else Kind.SELF))
+        return
+    body = ".".join(_ascii_label(label) for label in body.split("."))
+    if len(body.replace("*", "")) < _FEWEST_CHARACTERS and not any(conditions):
+        raise ValueError(f"{quoted(text)} would match nearly every name")
+    if re.fullmatch(r"[\d*]+\.[\d.*]*", body):
+        raise ValueError(f"{quoted(text)} is a rule for addresses, not names")
+    regex = ".*".join(piece.replace(".", r"\.") for piece in body.split("*"))
+    regex = (r"(?:^|\.)" if start == "||" else "^" if start else "") + regex + ("$" if end else "")
+    literal = max((("." if start else "") + body + ("\0" if end else "")).split("*"), key=len)
+    rules.add_pattern(Pattern(text, regex, literal.encode(), kind, *conditions))
+
+
+def _ascii_label(label: str) -> str:
+    return label.lower() if re.fullmatch(r"[\w*-]*", label, re.ASCII) else name_text(parse_name(label))

@@ -1,0 +1,103 @@
+"""The SQLite databases of the dnsmasq-sqlite fork."""
+
+import contextlib
+import shutil
+import sqlite3
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from appliance.domain_names import parse_address
+from appliance.errors import quoted
+from appliance.sources.lists.regexes import check_regex
+from appliance.sources.lists.rules import Rules, parse_listed
+from appliance.sources.lists.scan import add_common_name
+from appliance.sources.text import SQLITE_MAGIC, Document, SourceError, is_database, read_bytes
+from shm.rules import Kind, Pattern
+
+_NAME_TABLES = {
+    **dict.fromkeys(("domain", "domain_ips", "block_wildcard"), Kind.SUBTREE),
+    **dict.fromkeys(("domain_exact", "domain_exact_ips", "block_hosts", "block_exact"), Kind.SELF),
+}
+_PATTERN_TABLES = ("domain_regex", "block_regex")
+_BUSY_SECONDS = 10
+_ROWS_A_REPORT = 1 << 16
+
+
+def read_database(document: Document, rules: Rules, scratch: Path, progress: Callable[[str], None]) -> None:
+    try:
+        with _as_file(document, scratch) as path, contextlib.closing(_connect(path)) as database:
+            found = database.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view') ORDER BY name")
+            tables = [name.decode(errors="replace").lower() for (name,) in found]
+            used = [table for table in tables if table in _NAME_TABLES or table in _PATTERN_TABLES]
+            if not used:
+                raise SourceError(f"{document.label}: the database has no table such as domain or block_exact")
+            unused = [table for table in tables if table not in used and not table.startswith("sqlite_")]
+            rules.notes += [f"table {quoted(table)} is not used" for table in unused]
+            for table in used:
+                rules.label = f"{document.label}:{table}"
+                _read_table(database, table, rules, progress)
+    except sqlite3.Error as error:
+        raise SourceError(f"{rules.label}: {error}") from None
+
+
+@contextlib.contextmanager
+def _as_file(document: Document, scratch: Path) -> Iterator[Path]:
+    if document.path and is_database(document.path):
+        yield Path(document.path)
+        return
+    directory = Path(tempfile.mkdtemp(dir=scratch, suffix=".scratch"))
+    try:
+        with (directory / "copy").open("wb") as copy:
+            copy.writelines(read_bytes(document))
+        yield directory / "copy"
+    finally:
+        shutil.rmtree(directory)
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    """In one read transaction, so that all tables are of one moment."""
+    with path.open("rb") as file:
+        header = file.read(20)
+    # To read in WAL mode, SQLite makes files beside the database. With no log there, nobody has it open.
+    idle_log = header.startswith(SQLITE_MAGIC) and header[18:] == b"\2\2" and not Path(f"{path.resolve()}-wal").exists()
+    uri = f"{path.absolute().as_uri()}?mode=ro&immutable={int(idle_log)}"
+    database = sqlite3.connect(uri, uri=True, timeout=_BUSY_SECONDS, isolation_level=None)
+    database.text_factory = bytes
+    database.execute("PRAGMA trusted_schema = OFF")
+    database.execute("BEGIN")
+    return database
+
+
+def _read_table(database: sqlite3.Connection, table: str, rules: Rules, progress: Callable[[str], None]) -> None:
+    present = {column[0].lower() for column in database.execute(f"SELECT * FROM {table} LIMIT 0").description}
+    wanted = ["pattern"] if table in _PATTERN_TABLES else ["domain", *sorted(present & {"ipv4", "ipv6"})]
+    kind = _NAME_TABLES.get(table)
+
+    @lru_cache(4096)
+    def number(*cells: bytes | None) -> int:
+        words = [word for cell in cells if cell for word in _text(cell).replace(",", " ").split()]
+        return rules.number(kind or 0, addresses=tuple(map(parse_address, words)))
+
+    columns = ", ".join(f"CAST({column} AS TEXT)" for column in wanted)
+    rows: Iterator[Any] = database.execute(f"SELECT {columns} FROM {table}")
+    for row_number, (first, *cells) in enumerate(rows, 1):
+        try:
+            if not first:
+                raise ValueError(f"its {wanted[0]} is empty")
+            if kind is None:
+                regex = _text(first)
+                rules.add_pattern(Pattern(regex, regex, check_regex(regex), 0))
+            elif not add_common_name(first, rules.index, number(*cells)):
+                name = _text(first).removeprefix("*.").removeprefix(".") if kind & Kind.BELOW else _text(first)
+                rules.index.add(parse_listed(name), number(*cells))
+        except ValueError as error:
+            rules.skip(row_number, error)
+        if not row_number % _ROWS_A_REPORT:
+            progress(f"{row_number:,} rows of {table}")
+
+
+def _text(cell: bytes) -> str:
+    return cell.decode(errors="surrogateescape").replace("\ufeff", "").strip()

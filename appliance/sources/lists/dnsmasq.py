@@ -1,0 +1,37 @@
+"""dnsmasq's `address=`, `local=` and `server=`."""
+
+import ipaddress
+import re
+
+from appliance.errors import quoted
+from appliance.sources.lists.rules import Rules, own_address
+from shm.rules import Kind, Mode
+
+MARKS = re.compile(r"(?:--)?[a-zA-Z-]+\s*=")
+
+_RULE = re.compile(r"(?:--)?(address|local|server)\s*=\s*/(.*)/([^/\s]*)(?:\s+#.*)?", re.IGNORECASE)
+
+
+def parse_line(text: str, rules: Rules) -> None:
+    parts = _RULE.fullmatch(text)
+    if not parts:
+        raise ValueError(f"{quoted(text)} is not address=, local= or server= with a /domain/")
+    directive, domains, target = parts[1].lower(), parts[2].split("/"), parts[3]
+    addresses: tuple[bytes, ...] = ()
+    if directive == "address" and target not in ("", "#"):
+        addresses = own_address(target)
+    elif directive != "address" and target and not _leads_nowhere(target):
+        raise ValueError(f"{quoted(text)} forwards to a server, and a blocklist sets no upstream")
+    for domain in domains:
+        kind = Kind.BELOW if domain.startswith("*.") else Kind.SUBTREE
+        name = domain.removeprefix("*").removeprefix(".") if domain.startswith(("*.", ".")) else domain
+        rules.add(name, kind, Mode.OF_LIST if target else Mode.NXDOMAIN, addresses)
+
+
+def _leads_nowhere(target: str) -> bool:
+    """Loopback on a port of its own is a real resolver, such as a proxy."""
+    try:
+        address = ipaddress.ip_address(target.removesuffix("#53"))
+    except ValueError:
+        return False
+    return address.is_loopback or address.is_unspecified

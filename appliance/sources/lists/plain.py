@@ -1,0 +1,35 @@
+"""Hosts lines, plain names and `*.x`."""
+
+import re
+
+from appliance.domain_names import parse_address
+from appliance.errors import quoted
+from appliance.sources.lists.rules import Rules
+from shm.rules import Kind
+
+_DEFAULT_SINKHOLES = frozenset(map(parse_address, ("0.0.0.0", "127.0.0.1", "::", "::1")))
+# A # inside a word starts no comment here: example.com##.banner is a browser's rule, and must not block example.com.
+_COMMENT = re.compile(r"\s#")
+
+
+def parse_line(text: str, rules: Rules) -> None:
+    """The line's usable names are added even if another is not."""
+    words = _COMMENT.split(text, maxsplit=1)[0].split()
+    addresses: tuple[bytes, ...] = ()
+    if len(words) > 1:
+        try:
+            address = parse_address(words[0].partition("%")[0])
+        except ValueError:
+            raise ValueError(f"{quoted(text)} is neither a name, nor an address followed by names") from None
+        addresses = () if address in _DEFAULT_SINKHOLES else (address,)
+        words = text.partition("#")[0].split()[1:]
+    faults = []
+    for word in words:
+        try:
+            rules.add(
+                word.removeprefix("*."), Kind.SUBTREE if word.startswith("*.") else Kind.SELF, addresses=addresses
+            )
+        except ValueError as error:
+            faults.append(error)
+    if faults:
+        raise faults[0]

@@ -1,0 +1,81 @@
+"""Finding a list's format, and reading it."""
+
+import re
+from collections.abc import Callable
+from itertools import chain
+from pathlib import Path
+from typing import Literal
+
+from appliance.sources.lists import adblock, dnsmasq, plain, rpz, unbound
+from appliance.sources.lists.rules import Rules
+from appliance.sources.lists.scan import scan_common_lines
+from appliance.sources.lists.stored import add_stored
+from appliance.sources.text import SQLITE_MAGIC, Document, SourceError, line_text, read_bytes, read_lines
+from shm.rules import Kind
+
+Format = Literal["auto", "hosts", "domains", "adblock", "dnsmasq", "unbound", "rpz", "sqlite"]
+STORED = "stored"  # not for the configuration to name
+
+_Parse = Callable[[str, Rules], None]
+
+_MARKED = {"unbound": unbound, "dnsmasq": dnsmasq, "adblock": adblock}  # in the order that they are tried
+_WEB_PAGE = re.compile(r"\s*<(?:!doctype|html|head|body|\?xml|!--|meta|script|title)", re.IGNORECASE)
+_ADBLOCK_LIST = re.compile(r"^ *(?:\[Adblock|\|\||@@)", re.MULTILINE | re.IGNORECASE)
+
+
+def read_list(document: Document, form: str, rules: Rules, scratch: Path, progress: Callable[[str], None]) -> None:
+    rules.label = document.label
+    if form == STORED:
+        try:
+            add_stored(document.data, rules)
+        except ValueError as error:
+            rules.skip(1, error)
+    elif form == "sqlite" or (form == "auto" and next(read_bytes(document), b"").startswith(SQLITE_MAGIC)):
+        from appliance.sources.lists.database import read_database  # here, as every process reads this module
+
+        read_database(document, rules, scratch, progress)
+    else:
+        _read_text(document, form, rules, progress)
+
+
+def _read_text(document: Document, form: str, rules: Rules, progress: Callable[[str], None]) -> None:
+    chunks = read_lines(document, progress)
+    opening = next(chunks, (1, b""))
+    start = line_text(opening[1])
+    if _WEB_PAGE.match(start):
+        raise SourceError(f"{document.label}: a web page, not a list")
+    if form == "auto" and rpz.MARKS.search(start):
+        form = "rpz"
+    parse = _parser_for(form, start)
+    names = form in ("auto", "hosts", "domains", "adblock")
+    common = (
+        rules.number(Kind.SELF) if names else 0,
+        rules.number(Kind.SUBTREE) if names else 0,
+        rules.number(Kind.SUBTREE | Kind.CANCELLABLE) if form in ("auto", "adblock") else 0,
+        rules.number(Kind.SUBTREE) if form in ("auto", "dnsmasq") else 0,
+    )
+    for first, chunk in chain([opening], chunks):
+        for number, line in scan_common_lines(chunk, first, rules.index, common):
+            text = line_text(line)
+            bare = text.strip()
+            if bare and bare[0] not in "#!;":
+                try:
+                    parse(text if form == "rpz" else bare, rules)  # in a zone, a line's first space has a meaning
+                except ValueError as error:
+                    rules.skip(number, error)
+
+
+def _parser_for(form: str, start: str) -> _Parse:
+    if form == "rpz":
+        return rpz.Zone().parse_line
+    if form != "auto":
+        parse: _Parse = _MARKED.get(form, plain).parse_line
+        return parse
+    # In an Adblock list, `.example.` is a pattern. Anywhere else it is more likely a slip.
+    unmarked = adblock if _ADBLOCK_LIST.search(start) else plain
+
+    def parse_any(text: str, rules: Rules) -> None:
+        """Formats that go line by line may be mixed, as in lists joined with `cat`."""
+        next((module for module in _MARKED.values() if module.MARKS.match(text)), unmarked).parse_line(text, rules)
+
+    return parse_any

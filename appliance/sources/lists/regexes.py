@@ -1,0 +1,63 @@
+"""Checking a list's regular expression, and finding the literal that lets most names go past it."""
+
+import re
+
+from appliance.errors import quoted
+from workers.answering.matcher import re2_options
+
+MAX_LENGTH = 4096
+_MAX_PROGRAM = 5000  # RE2's measure of size; a set of 500 such still fits its memory
+
+# With the flag m, an anchor may be inside the name. A quantifier after a group of flags reaches back past the group.
+_BEYOND_US = re.compile(r"\(\?[a-zA-Z]*m|\(\?[a-zA-Z-]*\)[*+?{]")
+_TOKEN = re.compile(
+    r"""\\(?P<escaped>[^\w])
+      | (?P<quantifier>(?:[*+?]|\{\d+(?:,\d*)?\})\??)
+      | \\[dDwWsSbBAz] | \[\^?\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*\]
+      | (?P<unknown>\\)
+      | (?P<literal>[\w/:-])
+      | .""",
+    re.VERBOSE | re.ASCII | re.DOTALL,
+)
+
+
+def check_regex(regex: str) -> bytes:
+    """Returns its literal. Raises ValueError if RE2 refuses it, or if it can match no name."""
+    import re2
+
+    if len(regex) > MAX_LENGTH:
+        raise ValueError(f"{quoted(regex)} is longer than the limit of {MAX_LENGTH} characters")
+    if not regex.isascii():
+        raise ValueError(f"{quoted(regex)} is not ASCII, as names in queries are; write xn-- labels")
+    try:
+        size = re2.compile(regex.encode(), re2_options(2**20)).programsize
+    except re2.error as error:
+        cause = error.args[0].decode(errors="replace") if isinstance(error.args[0], bytes) else error.args[0]
+        raise ValueError(f"RE2 refuses {quoted(regex)}: {cause[:80]}") from None
+    if size > _MAX_PROGRAM:
+        raise ValueError(f"{quoted(regex)} is too complex")
+    literals = required_literals(regex)
+    if any("/" in literal or ":" in literal for literal in literals):
+        raise ValueError(f"{quoted(regex)} is a rule for URLs, not names")
+    return max(literals, key=len).encode()
+
+
+def required_literals(regex: str) -> list[str]:
+    """Runs that every match contains, with "." for the name's start and NUL for its end. Groups are passed over."""
+    if _BEYOND_US.search(regex):
+        return [""]
+    runs, depth = [""], 0
+    for token in _TOKEN.finditer(regex):
+        text = token[0]
+        if token["unknown"] or (text == "|" and not depth):
+            return [""]
+        depth += (text == "(") - (text == ")")
+        anchor = {("^", 0): ".", ("$", len(regex) - 1): "\0"}.get((text, token.start()))
+        character = token["escaped"] or token["literal"] or anchor
+        if character and not depth:
+            runs[-1] += character.lower()
+            continue
+        if token["quantifier"]:
+            runs[-1] = runs[-1][:-1]
+        runs.append("")
+    return runs

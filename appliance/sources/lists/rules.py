@@ -1,0 +1,75 @@
+"""Where every format's parser puts what it reads."""
+
+from typing import Literal
+
+from appliance.domain_names import name_text, parse_address, parse_name, parse_owner
+from appliance.sources.text import MAX_SAMPLES, Skip, SourceError
+from shm.block_writer import BlockIndexWriter
+from shm.rules import Kind, Mode, Pattern, Rule
+
+Match = Literal["auto", "exact", "subdomains"]
+
+MAX_PATTERNS = 100_000
+OWN_NAME = "names the machine itself"
+
+_REACHES = {"exact": Kind.SELF, "subdomains": Kind.SUBTREE}
+_BOILERPLATE = frozenset(
+    parse_name(name)
+    for name in (
+        *("localhost.localdomain", "localdomain", "local", "broadcasthost"),
+        *("localhost4", "localhost4.localdomain4", "localhost6", "localhost6.localdomain6"),
+        *("ip6-localhost", "ip6-loopback", "ip6-localnet", "ip6-mcastprefix"),
+        *("ip6-allnodes", "ip6-allrouters", "ip6-allhosts"),
+    )
+)
+_LOCALHOST = parse_name("localhost")
+
+
+class Rules:
+    """A parser raises ValueError with the reason for a line that it cannot use."""
+
+    def __init__(self, index: BlockIndexWriter, match: Match) -> None:
+        self.index = index
+        self.label = ""  # of the document being read
+        self.patterns: dict[Pattern, None] = {}
+        self.skipped = 0
+        self.samples: list[Skip] = []
+        self.first_unusable: Skip | None = None  # other than boilerplate
+        self.notes: list[str] = []
+        self._reach = _REACHES.get(match)
+
+    def number(self, kind: int, mode: int = Mode.OF_LIST, addresses: tuple[bytes, ...] = ()) -> int:
+        if self._reach:
+            kind = kind & ~Kind.SUBTREE | self._reach
+        return self.index.number(Rule(kind, mode, addresses))
+
+    def add(self, text: str, kind: int, mode: int = Mode.OF_LIST, addresses: tuple[bytes, ...] = ()) -> None:
+        self.index.add(parse_listed(text), self.number(kind, mode, addresses))
+
+    def add_pattern(self, pattern: Pattern) -> None:
+        self.patterns[pattern] = None
+        if len(self.patterns) > MAX_PATTERNS:
+            raise SourceError(f"{self.label}: more than the limit of {MAX_PATTERNS:,} patterns")
+
+    def skip(self, line: int, error: ValueError) -> None:
+        self.skipped += 1
+        if len(self.samples) < MAX_SAMPLES:
+            self.samples.append(Skip(self.label, line, str(error)))
+        if not self.first_unusable and not str(error).endswith(OWN_NAME):
+            self.first_unusable = Skip(self.label, line, str(error))
+
+
+def parse_listed(text: str) -> bytes:
+    """A name that a list may have."""
+    if text == "0.0.0.0":
+        raise ValueError(f"{text} {OWN_NAME}")
+    name = parse_name(text) if text.startswith("*.") else parse_owner(text)
+    if name.endswith(_LOCALHOST) or name in _BOILERPLATE:
+        raise ValueError(f"{name_text(name)} {OWN_NAME}")
+    return name
+
+
+def own_address(text: str) -> tuple[bytes, ...]:
+    """None for 0.0.0.0 and ::, which ask for the list's sinkhole."""
+    address = parse_address(text)
+    return (address,) if any(address) else ()

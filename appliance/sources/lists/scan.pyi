@@ -1,0 +1,6 @@
+from shm.block_writer import BlockIndexWriter
+
+def scan_common_lines(
+    chunk: bytes, number: int, index: BlockIndexWriter, rules: tuple[int, int, int, int]
+) -> list[tuple[int, bytes]]: ...
+def add_common_name(text: bytes, index: BlockIndexWriter, rule: int) -> bool: ...

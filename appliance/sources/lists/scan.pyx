@@ -1,0 +1,104 @@
+"""A shortcut for the lines that nearly every blocklist consists of.
+
+The parsers beside it define the formats. This takes only lines whose meaning is beyond doubt, and leaves them the rest.
+"""
+
+import string
+
+from libc.stdint cimport uint8_t, uint32_t
+from libc.string cimport memchr, memcmp, memset
+
+from shm.block_writer cimport BlockIndexWriter
+from shm.name cimport MAX_LABEL, MAX_NAME, Name
+
+
+# For each byte that a label may hold, that byte in lower case; for all others 0.
+cdef uint8_t LABEL_BYTES[256]
+for character in string.ascii_letters + string.digits + "_-":
+    LABEL_BYTES[ord(character)] = ord(character.lower())
+
+
+def scan_common_lines(bytes chunk not None, size_t number, BlockIndexWriter index not None, tuple rules not None):
+    """Add the common lines of `chunk` to `index`. Returns the other lines, each after its number.
+
+    `rules` are the numbers for a plain name, *.x, ||x^ and address=/x/#. A form whose number is 0 is not taken.
+    """
+    cdef const uint8_t* line = chunk
+    cdef const uint8_t* chunk_end = line + len(chunk)
+    cdef const uint8_t* line_end
+    cdef const uint8_t* start
+    cdef const uint8_t* end
+    cdef uint32_t plain, starred, adblock, dnsmasq, rule
+    cdef Name name
+    plain, starred, adblock, dnsmasq = rules
+    others = []
+    while line < chunk_end:
+        line_end = <const uint8_t*>memchr(line, c"\n", chunk_end - line)
+        if line_end == NULL:
+            line_end = chunk_end
+        start, end = line, line_end
+        if skip(&start, end, b"||", 2):
+            rule = adblock if cut(start, &end, b"^", 1) else 0
+        elif skip(&start, end, b"address=/", 9):
+            rule = dnsmasq if cut(start, &end, b"/#", 2) or cut(start, &end, b"/0.0.0.0", 8) else 0
+        else:
+            if not skip(&start, end, b"0.0.0.0 ", 8) and not skip(&start, end, b"127.0.0.1 ", 10):
+                skip(&start, end, b"127.0.0.1\t", 10)
+            rule = starred if skip(&start, end, b"*.", 2) else plain
+        if rule and read_plain_name(start, end, &name):
+            index.add_name(&name, rule)
+        elif line < line_end and line[0] != c"#":
+            others.append((number, line[:line_end - line]))
+        line = line_end + 1
+        number += 1
+    return others
+
+
+def add_common_name(bytes text not None, BlockIndexWriter index not None, uint32_t rule):
+    """False, with nothing added, unless `text` is a name beyond doubt."""
+    cdef const uint8_t* start = text
+    cdef Name name
+    if not read_plain_name(start, start + len(text), &name):
+        return False
+    index.add_name(&name, rule)
+    return True
+
+
+cdef inline bint cut(const uint8_t* start, const uint8_t** end, const char* text, Py_ssize_t size) noexcept:
+    if end[0] - start < size or memcmp(end[0] - size, text, size):
+        return False
+    end[0] -= size
+    return True
+
+
+cdef inline bint skip(const uint8_t** at, const uint8_t* end, const char* text, Py_ssize_t size) noexcept:
+    if end - at[0] < size or memcmp(at[0], text, size):
+        return False
+    at[0] += size
+    return True
+
+
+cdef inline bint read_plain_name(const uint8_t* text, const uint8_t* end, Name* name) noexcept:
+    """Two or more labels, of which the last begins with a letter and is none of localhost, localdomain and the like."""
+    cdef int size = end - text, start = 0, at
+    cdef const uint8_t* last
+    if size > MAX_NAME - 4:  # with *. before it, a longer one could be too long
+        return False
+    name.depth = 0
+    for at in range(size + 1):  # the wire form is the text moved one byte on, with lengths in place of the dots
+        if at < size and text[at] != c".":
+            name.wire[at + 1] = LABEL_BYTES[text[at]]
+            if not name.wire[at + 1]:
+                return False
+        elif 0 < at - start <= MAX_LABEL:
+            name.wire[start] = at - start
+            name.starts[name.depth] = start
+            name.depth += 1
+            start = at + 1
+        else:
+            return False
+    name.starts[name.depth] = start
+    name.size = start + 1
+    memset(name.wire + start, 0, 9)
+    last = name.wire + name.starts[name.depth - 1] + 1
+    return name.depth > 1 and last[0] >= c"a" and memcmp(last, b"local", 5) != 0

@@ -1,0 +1,102 @@
+"""Master files (RFC 1035 section 5). dnspython reads them; this checks what it leaves open, and makes entries."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import dns.exception
+import dns.name
+import dns.rdataclass
+import dns.rdataset
+import dns.rdatatype
+import dns.tokenizer
+import dns.zone
+import dns.zonefile
+
+from appliance.domain_names import WILDCARD_LABEL, parent, suffixes
+from appliance.sources.hosts import MAX_BYTES, Parsed
+from appliance.sources.text import Document, Skip, SourceError, read_text
+from shm.entries import Layer, encode_entry, encode_heading
+from shm.name_table import Pseudo, Role
+from shm.rrset import DNAME, DS, MAX_ADDRESSES, MAX_TTL, NS, SOA
+
+MAX_GENERATED = 2**20
+_MAX_RRSET_BYTES = 65000  # leaves a TCP message room for the rest
+_GENERATE = re.compile(r"^\$GENERATE\s+(\d{1,20})-(\d{1,20})", re.IGNORECASE | re.MULTILINE)
+
+_Lines = dict[tuple[dns.name.Name, int], int]  # where each RRset begins
+
+
+def parse_zone(document: Document, apex: bytes, children: Sequence[bytes]) -> Parsed:
+    """`children` are the zones below it that are served too: of their names, only the delegation is taken from here."""
+    text = read_text(document.within(MAX_BYTES)).replace("\xa0", " ")
+    if sum(abs(int(last) - int(first)) + 1 for first, last in _GENERATE.findall(text)) > MAX_GENERATED:
+        raise SourceError(f"{document.label}: $GENERATE makes more than the limit of {MAX_GENERATED:,} records")
+    origin = dns.name.from_wire(apex, 0)[0]
+    zone, lines, skipped = _read(document.label, text, origin)
+    for rtype in (dns.rdatatype.SOA, dns.rdatatype.NS):
+        if not zone.get_rdataset(origin, rtype):
+            raise SourceError(f"{document.label}: no {rtype.name} record at {origin}; is this that zone's file?")
+    entries = [encode_heading(document.label)]
+    for name, rrset in zone.iterate_rdatasets():
+        owner, line = name.to_digestable(), lines[name, rrset.rdtype]
+        above = suffixes(owner)
+        if not any(child in above and not (child == owner and rrset.rdtype in (NS, DS)) for child in children):
+            try:
+                entries += _entries(above, owner == apex, rrset, line)
+            except ValueError as error:
+                raise SourceError(f"{document.label}:{line}: {name} {error}") from None
+    return Parsed(b"".join(entries), [], skipped)
+
+
+def _read(label: str, text: str, origin: dns.name.Name) -> tuple[dns.zone.Zone, _Lines, list[Skip]]:
+    zone = dns.zone.Zone(origin, relativize=False)
+    tokens = dns.tokenizer.Tokenizer(text, label, idna_codec=dns.name.IDNA_2008_Practical)
+    lines: _Lines = {}
+    skipped = []
+
+    class Reader(dns.zonefile.Reader):
+        def _eat_line(self) -> None:  # which it does, in silence, to a record outside the zone
+            skipped.append(Skip(label, tokens.where()[1], f"{self.last_name} is outside the zone"))
+            while not tokens.get().is_eol_or_eof():
+                pass
+
+    def note(_: object, name: dns.name.Name, rrset: dns.rdataset.Rdataset) -> None:
+        lines.setdefault((name, rrset.rdtype), tokens.where()[1] - 1)
+        if len(rrset) > MAX_ADDRESSES:
+            raise ValueError(f"{name} has more than the limit of {MAX_ADDRESSES} records of one type")
+
+    try:
+        with zone.writer(True) as transaction:
+            transaction.check_put_rdataset(note)
+            Reader(tokens, dns.rdataclass.IN, transaction, allow_include=False).read()
+    except (dns.exception.DNSException, ValueError) as error:
+        cause = re.sub(rf"^{re.escape(label)}:\d+: ", "", str(error))
+        cause = cause.replace("add() has non-origin SOA", f"a SOA that is not at {origin}")
+        raise SourceError(f"{label}:{_line_of(tokens, text)}: {cause[:200]}") from None
+    return zone, lines, skipped
+
+
+def _line_of(tokens: Any, text: str) -> int:
+    """The tokenizer counts a line as soon as it has seen its end."""
+    return text.count("\n", 0, max(tokens.file.tell() - 1, 0)) + 1
+
+
+def _entries(above: list[bytes], at_apex: bool, rrset: dns.rdataset.Rdataset, line: int) -> Iterator[bytes]:
+    owner, rtype = above[-1], int(rrset.rdtype)
+    rdatas = [record.to_wire() or b"" for record in rrset]
+    wildcard = owner.startswith(WILDCARD_LABEL)
+    if sum(12 + len(rdata) for rdata in rdatas) > _MAX_RRSET_BYTES:
+        raise ValueError("has more records of one type than a message can carry")
+    if dns.rdatatype.is_metatype(rrset.rdtype) or not rtype or (rtype == SOA and not at_apex):
+        raise ValueError(f"cannot have a record of type {dns.rdatatype.to_text(rrset.rdtype)}")
+    if wildcard and rtype in (NS, DNAME):
+        raise ValueError("is a wildcard, where NS and DNAME have no defined meaning (RFC 4592 section 4)")
+    places = [(owner, Role.CUT if rtype == NS and not at_apex else Role.OWN)]
+    places += [(parent(owner), Role.STAR)] * wildcard + [(owner, Role.REDIRECT)] * (rtype == DNAME)
+    ttl = rrset.ttl if rrset.ttl <= MAX_TTL else 0
+    for wire, role in places:
+        yield from (encode_entry(wire, role, Layer.ZONE_FILE, rtype, ttl, rdata, line) for rdata in rdatas)
+    for suffix in above[:-1]:
+        if suffix.startswith(WILDCARD_LABEL):  # a wildcard that is an empty non-terminal
+            yield encode_entry(parent(suffix), Role.STAR, Layer.ZONE_FILE, Pseudo.NOTHING, 0, b"", line)

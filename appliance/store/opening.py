@@ -1,0 +1,33 @@
+"""Which store a configuration has, and where in it the commands keep their data."""
+
+from typing import NamedTuple
+
+from appliance.config.schema import OWN_PREFIX, Config
+from appliance.state_dir import store_path
+from appliance.store.embedded import EmbeddedStore
+from appliance.store.interface import Store
+
+LAYOUT_VERSION = "v1"
+
+
+class Layout(NamedTuple):
+    """Prefixes. docs/formats.md describes what is under each."""
+
+    hosts: str
+    block: str
+    allow: str
+    uploads: str
+    chunks: str
+
+
+def layout_of(config: Config) -> Layout:
+    root = config.etcd.prefix if config.etcd else OWN_PREFIX
+    return Layout(*(f"{root}{LAYOUT_VERSION}/{name}/" for name in Layout._fields))
+
+
+def open_store(config: Config) -> Store:
+    if config.etcd:
+        from appliance.store.etcd import EtcdStore  # here, so that an appliance without etcd starts sooner
+
+        return EtcdStore(config.etcd)
+    return EmbeddedStore(store_path(config.server.state_dir))

@@ -1,0 +1,41 @@
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+
+from shm.entries cimport Entry
+from shm.name cimport Name
+from shm.siphash cimport Digest, HashKey
+
+
+cdef struct Item:
+    Entry entry
+    uint32_t order  # of the entry among all, or of the host's entry for a PTR
+    uint32_t next  # the owner's item before this one, plus one
+
+
+cdef struct Owner:
+    const uint8_t* wire
+    Digest digest
+    uint32_t last  # its newest item, plus one
+    uint32_t count
+    uint8_t size
+    uint8_t depth
+    uint8_t roles
+
+
+cdef class NameGraph:
+    cdef HashKey key
+    cdef list inputs
+    cdef bytearray reverse_names
+    cdef Item* items
+    cdef Owner* owners
+    cdef uint32_t* slots  # an owner's number, plus one
+    cdef size_t item_count, owner_count, slot_mask
+    cdef uint64_t zone_depths
+
+    cdef int add_entries(self, memoryview packed, uint32_t default_ttl) except -1
+    cdef int add_item(self, const Entry* entry, uint32_t order) except -1 nogil
+    cdef uint32_t* slot_of(self, const uint8_t* wire, int size, Digest digest) noexcept nogil
+    cdef Owner* owner_of(self, const uint8_t* wire, const Name* name, int depth) except NULL nogil
+    cdef int grow(self) except -1 nogil
+    cdef void apply_layers(self, Owner* owner) noexcept nogil
+    cdef int add_pointers(self, uint8_t* room) except -1 nogil
+    cdef int add_empty_non_terminals(self) except -1 nogil

@@ -1,0 +1,236 @@
+"""Entries gathered by owner, with the layers applied and the implied names added: all that a name table will hold."""
+
+from libc.stdint cimport uint8_t, uint32_t
+from libc.stdlib cimport calloc, free, realloc
+from libc.string cimport memcmp
+
+from shm cimport codes
+from shm.cursor cimport Cursor, cursor_over
+from shm.entries cimport HEADING, SOURCED, Entry, take_entry
+from shm.name cimport Name, depth_bit, hash_name, key_from_bytes, read_name, suffix_start
+from shm.name_table cimport HOST, HOSTS_BELOW, OPEN_ZONE, OWN, ROUTE, STAR, ZONE
+from shm.native cimport address_of
+from shm.siphash cimport Digest
+from shm.writer cimport Writer, put, put_u8, writer_into
+
+
+cdef enum:
+    IPV4_REVERSE_SIZE = 30
+    IPV6_REVERSE_SIZE = 74
+
+
+cdef enum Contest:
+    # What the layers compete for.
+    ADDRESSES = 0
+    WILDCARD_ADDRESSES = 1
+    POINTERS = 2
+    UNCONTESTED = 3
+
+
+cdef class NameGraph:
+    def __init__(self, bytes hash_key, list inputs, uint32_t default_ttl):
+        """`inputs` are views of packed entries."""
+        cdef size_t entries = 0, pointers = 0, room = 0, number
+        cdef Cursor cursor
+        cdef Entry entry
+        key_from_bytes(hash_key, &self.key)
+        self.inputs = inputs
+        for packed in inputs:
+            cursor = cursor_over(address_of(packed), len(packed))
+            while take_entry(&cursor, &entry):
+                entries += entry.role != HEADING
+                if has_pointer(&entry):
+                    pointers += 1
+                    room += IPV4_REVERSE_SIZE if entry.size == 4 else IPV6_REVERSE_SIZE
+        self.items = <Item*>calloc(entries + pointers + 1, sizeof(Item))
+        if not self.items:
+            raise MemoryError
+        self.slot_mask = (1ULL << <int>(<object>(entries + pointers + 1)).bit_length()) - 1
+        self.grow()
+        self.reverse_names = bytearray(room)
+        cdef uint8_t* reverse_names = <uint8_t*><char*>self.reverse_names
+        for packed in inputs:
+            self.add_entries(packed, default_ttl)
+        with nogil:
+            for number in range(self.owner_count):  # first, as a hidden host has no PTR
+                self.apply_layers(&self.owners[number])
+            self.add_pointers(reverse_names)
+            for number in range(self.owner_count):
+                self.apply_layers(&self.owners[number])
+            self.add_empty_non_terminals()
+
+    def __dealloc__(self):
+        free(self.items)
+        free(self.owners)
+        free(self.slots)
+
+    cdef int add_entries(self, memoryview packed, uint32_t default_ttl) except -1:
+        cdef Cursor cursor = cursor_over(address_of(packed), len(packed))
+        cdef Entry entry
+        with nogil:
+            while take_entry(&cursor, &entry):
+                if entry.ttl >> 31:
+                    entry.ttl = default_ttl
+                if entry.role != HEADING:
+                    self.add_item(&entry, self.item_count)
+        return 0
+
+    cdef int add_item(self, const Entry* entry, uint32_t order) except -1 nogil:
+        cdef Item* item = &self.items[self.item_count]
+        cdef Name name
+        if not read_name(entry.owner, entry.owner_size, &name):
+            raise ValueError("an entry's owner is not a name")
+        hash_name(&name, &self.key, 0)
+        cdef Owner* owner = self.owner_of(entry.owner, &name, name.depth)
+        item.entry = entry[0]
+        item.order = order
+        item.next = owner.last
+        self.item_count += 1
+        owner.last = self.item_count
+        owner.count += 1
+        owner.roles |= entry.role
+        if entry.role & (ZONE | OPEN_ZONE):
+            self.zone_depths |= depth_bit(name.depth)
+        return 0
+
+    cdef uint32_t* slot_of(self, const uint8_t* wire, int size, Digest digest) noexcept nogil:
+        """The name's slot, or the free one that it would take."""
+        cdef size_t at = digest.home & self.slot_mask
+        cdef const Owner* owner
+        while self.slots[at]:
+            owner = &self.owners[self.slots[at] - 1]
+            if owner.digest.mark == digest.mark and owner.size == size and memcmp(owner.wire, wire, size) == 0:
+                break
+            at = (at + 1) & self.slot_mask
+        return &self.slots[at]
+
+    cdef Owner* owner_of(self, const uint8_t* wire, const Name* name, int depth) except NULL nogil:
+        """Find or add a suffix of `name`, of which `wire` is a copy that lasts. Valid until the next call."""
+        cdef int start = suffix_start(name, depth)
+        if self.owner_count > self.slot_mask // 2:
+            self.grow()
+        cdef uint32_t* slot = self.slot_of(wire + start, name.size - start, name.digests[depth])
+        if not slot[0]:
+            self.owners[self.owner_count] = Owner(wire + start, name.digests[depth], 0, 0, name.size - start, depth, 0)
+            self.owner_count += 1
+            slot[0] = self.owner_count
+        return &self.owners[slot[0] - 1]
+
+    cdef int grow(self) except -1 nogil:
+        cdef size_t number
+        cdef Owner* owner
+        cdef Owner* owners = <Owner*>realloc(self.owners, (self.slot_mask + 1) * sizeof(Owner))
+        if owners:
+            self.owners = owners
+        free(self.slots)
+        self.slot_mask = 2 * self.slot_mask + 1
+        self.slots = <uint32_t*>calloc(self.slot_mask + 1, sizeof(uint32_t))
+        if not owners or not self.slots:
+            raise MemoryError("no room for the names")
+        for number in range(self.owner_count):
+            owner = &self.owners[number]
+            self.slot_of(owner.wire, owner.size, owner.digest)[0] = number + 1
+        return 0
+
+    cdef void apply_layers(self, Owner* owner) noexcept nogil:
+        """Take its role from each item that a higher layer hides."""
+        cdef uint8_t top[UNCONTESTED + 1]
+        cdef Entry* entry
+        cdef uint32_t at = owner.last
+        if owner.count < 2:
+            return
+        top[:] = [0, 0, 0, 0]
+        while at:
+            entry = &self.items[at - 1].entry
+            top[<int>contest_of(entry)] = max(top[<int>contest_of(entry)], entry.layer)
+            at = self.items[at - 1].next
+        top[<int>UNCONTESTED] = 0
+        at = owner.last
+        while at:
+            entry = &self.items[at - 1].entry
+            if entry.layer < top[<int>contest_of(entry)]:
+                entry.role = 0
+            elif entry.type == codes.TYPE_CNAME and entry.role == OWN and top[<int>POINTERS]:
+                entry.role = 0
+            at = self.items[at - 1].next
+
+    cdef int add_pointers(self, uint8_t* room) except -1 nogil:
+        cdef size_t number, count = self.item_count
+        cdef const Entry* host
+        cdef Entry pointer
+        pointer.role, pointer.layer, pointer.type = HOST, SOURCED, codes.TYPE_PTR
+        pointer.weight, pointer.check = 1, 0
+        for number in range(count):
+            host = &self.items[number].entry
+            if has_pointer(host):
+                pointer.owner, pointer.owner_size = room, write_reverse_name(room, host.rdata, host.size)
+                pointer.rdata, pointer.size, pointer.ttl = host.owner, host.owner_size, host.ttl
+                room += pointer.owner_size
+                self.add_item(&pointer, number)
+        return 0
+
+    cdef int add_empty_non_terminals(self) except -1 nogil:
+        """Give an owner to every name between a zone's apex and a name in it."""
+        cdef size_t number, count = self.owner_count if self.zone_depths else 0
+        cdef const uint8_t* above = NULL
+        cdef const Owner* owner
+        cdef int above_size = 0, size, depth, start
+        cdef uint32_t found
+        cdef bint in_zone
+        cdef Name name
+        for number in range(count):
+            owner = &self.owners[number]
+            size = owner.size - owner.wire[0] - 1
+            if not size or size == above_size and memcmp(above, owner.wire + owner.size - size, size) == 0:
+                continue  # siblings mostly follow each other
+            above, above_size = owner.wire + owner.size - size, size
+            read_name(above, size, &name)
+            hash_name(&name, &self.key, ~0ULL)
+            in_zone = False
+            for depth in range(name.depth + 1):
+                if in_zone:
+                    self.owner_of(above, &name, depth)
+                elif self.zone_depths & depth_bit(depth):
+                    start = suffix_start(&name, depth)
+                    found = self.slot_of(above + start, size - start, name.digests[depth])[0]
+                    in_zone = found and self.owners[found - 1].roles & (ZONE | OPEN_ZONE)
+        return 0
+
+
+cdef inline Contest contest_of(const Entry* entry) noexcept nogil:
+    if entry.type == codes.TYPE_PTR:
+        return POINTERS if entry.role & (OWN | HOST) else UNCONTESTED
+    if entry.type not in (codes.TYPE_A, codes.TYPE_AAAA, codes.TYPE_CNAME, ROUTE):
+        return UNCONTESTED
+    return WILDCARD_ADDRESSES if entry.role & (STAR | HOSTS_BELOW) else ADDRESSES if entry.role else UNCONTESTED
+
+
+cdef inline bint has_pointer(const Entry* entry) noexcept nogil:
+    cdef const char* unspecified = b"\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0"
+    cdef int size = 4 if entry.type == codes.TYPE_A else 16 if entry.type == codes.TYPE_AAAA else -1
+    return entry.role == HOST and entry.size == size and memcmp(entry.rdata, unspecified, size) != 0
+
+
+cdef inline int write_reverse_name(uint8_t* room, const uint8_t* address, int size) noexcept nogil:
+    cdef const char* digits = b"0123456789abcdef"
+    cdef Writer writer = writer_into(room, IPV4_REVERSE_SIZE if size == 4 else IPV6_REVERSE_SIZE)
+    cdef int at, octet
+    for at in range(size - 1, -1, -1):
+        octet = address[at]
+        if size == 16:
+            put_u8(&writer, 1)
+            put_u8(&writer, digits[octet & 15])
+            put_u8(&writer, 1)
+            put_u8(&writer, digits[octet >> 4])
+            continue
+        put_u8(&writer, 1 + (octet > 9) + (octet > 99))
+        if octet > 99:
+            put_u8(&writer, digits[octet // 100])
+        if octet > 9:
+            put_u8(&writer, digits[octet // 10 % 10])
+        put_u8(&writer, digits[octet % 10])
+    if size == 4:
+        put(&writer, b"\x07in-addr\x04arpa", 14)
+    else:
+        put(&writer, b"\x03ip6\x04arpa", 10)
+    return writer.at - room

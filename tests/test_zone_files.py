@@ -1,0 +1,172 @@
+"""Master files, and hosts that lay over them."""
+
+import dns.flags
+import dns.rcode
+import pytest
+
+from tests.rig.engine import Answerer
+
+ZONE = """\
+$TTL 300
+@        SOA ns1 hostmaster ( 2026010101 3600 600 86400 30 )
+         NS  ns1
+         MX  10 mail
+ns1      A   192.0.2.53
+Mail     60 A 192.0.2.25
+         AAAA 2001:db8::25
+         TXT "a b" "c"
+odd      TYPE65280 \\# 2 abcd
+www      CNAME web
+web      CNAME x.wild
+away     CNAME www.elsewhere.test.
+secret   CNAME printer.lan.
+broken   CNAME nowhere
+loop1    CNAME loop2
+loop2    CNAME loop1
+*.wild   A   192.0.2.80
+*.wild   MX  5 mail
+a.b.wild A   192.0.2.81
+*.alias  CNAME mail
+x.*.ent  A   192.0.2.82
+sub      NS  ns.sub
+sub      NS  ns.elsewhere.test.
+sub      DS  1 13 2 0000000000000000000000000000000000000000000000000000000000000000
+ns.sub   A   192.0.2.54
+child    NS  ns1
+ns.child A   192.0.2.55
+old      DNAME wild
+bücher   A   192.0.2.83
+other.test. A 192.0.2.1
+$GENERATE 1-20 c$ CNAME c${1}
+"""
+CONFIG = """
+    [hosts]
+    inline = "192.0.2.9 printer.lan"
+    sources = ["hosts"]
+    [[zone]]
+    name = "z.test"
+    file = "zone"
+    [[zone]]
+    name = "child.z.test"
+"""
+SOA = "z.test. 30 SOA ns1.z.test. hostmaster.z.test. 2026010101 3600 600 86400 30"
+REFERRAL = [
+    "sub.z.test. 300 NS ns.elsewhere.test.",
+    "sub.z.test. 300 NS ns.sub.z.test.",
+    "ns.sub.z.test. 300 A 192.0.2.54",
+]
+
+
+@pytest.fixture(scope="module")
+def zone():
+    return Answerer(CONFIG, zone=ZONE, hosts="")
+
+
+def lines(reply):
+    rrsets = reply.answer + reply.authority + reply.additional
+    return [line.replace(" IN ", " ") for rrset in rrsets for line in sorted(rrset.to_text().splitlines())]
+
+
+@pytest.mark.parametrize(
+    ("question", "rcode", "expected"),
+    [
+        ("z.test MX", "NOERROR", ["z.test. 300 MX 10 mail.z.test."]),
+        ("mail.z.test TXT", "NOERROR", ['mail.z.test. 300 TXT "a b" "c"']),
+        ("odd.z.test TYPE65280", "NOERROR", ["odd.z.test. 300 TYPE65280 \\# 2 abcd"]),
+        ("xn--bcher-kva.z.test A", "NOERROR", ["xn--bcher-kva.z.test. 300 A 192.0.2.83"]),
+        ("mail.z.test SRV", "NOERROR", [SOA]),
+        ("no.z.test A", "NXDOMAIN", [SOA]),
+        (
+            "www.z.test A",
+            "NOERROR",
+            [
+                "www.z.test. 300 CNAME web.z.test.",
+                "web.z.test. 300 CNAME x.wild.z.test.",
+                "x.wild.z.test. 300 A 192.0.2.80",
+            ],
+        ),
+        ("www.z.test CNAME", "NOERROR", ["www.z.test. 300 CNAME web.z.test."]),
+        ("web.z.test TXT", "NOERROR", ["web.z.test. 300 CNAME x.wild.z.test.", SOA]),
+        ("away.z.test A", "NOERROR", ["away.z.test. 300 CNAME www.elsewhere.test."]),
+        ("secret.z.test A", "NOERROR", ["secret.z.test. 300 CNAME printer.lan."]),
+        ("broken.z.test A", "NXDOMAIN", ["broken.z.test. 300 CNAME nowhere.z.test.", SOA]),
+        (
+            "loop1.z.test A",
+            "NOERROR",
+            ["loop1.z.test. 300 CNAME loop2.z.test.", "loop2.z.test. 300 CNAME loop1.z.test."],
+        ),
+        ("c1.z.test A", "NOERROR", [f"c{n}.z.test. 300 CNAME c{n + 1}.z.test." for n in range(1, 17)]),
+        ("p.q.wild.z.test MX", "NOERROR", ["p.q.wild.z.test. 300 MX 5 mail.z.test."]),
+        ("wild.z.test A", "NOERROR", [SOA]),
+        ("b.wild.z.test A", "NOERROR", [SOA]),
+        ("x.b.wild.z.test A", "NXDOMAIN", [SOA]),
+        ("x.*.wild.z.test A", "NXDOMAIN", [SOA]),
+        ("y.ent.z.test A", "NOERROR", [SOA]),
+        ("x.alias.z.test A", "NOERROR", ["x.alias.z.test. 300 CNAME mail.z.test.", "mail.z.test. 60 A 192.0.2.25"]),
+        ("sub.z.test NS", "NOERROR", REFERRAL),
+        ("ns.sub.z.test A", "NOERROR", REFERRAL),
+        ("x.sub.z.test DS", "NOERROR", REFERRAL),
+        ("sub.z.test DS", "NOERROR", ["sub.z.test. 300 DS 1 13 2 " + 64 * "0"]),
+        ("child.z.test NS", "NOERROR", ["child.z.test. 3600 NS localhost."]),
+        (
+            "ns.child.z.test A",
+            "NXDOMAIN",
+            ["child.z.test. 60 SOA localhost. hostmaster.localhost. 1 3600 600 1209600 60"],
+        ),
+        (
+            "x.old.z.test A",
+            "NOERROR",
+            [
+                "old.z.test. 300 DNAME wild.z.test.",
+                "x.old.z.test. 300 CNAME x.wild.z.test.",
+                "x.wild.z.test. 300 A 192.0.2.80",
+            ],
+        ),
+    ],
+)
+def test_a_stranger_asks(zone, question, rcode, expected):
+    reply = zone.ask(*question.split(), client="203.0.113.9")
+    assert (dns.rcode.to_text(reply.rcode()), lines(reply)) == (rcode, expected)
+    assert bool(reply.flags & dns.flags.AA) == (expected is not REFERRAL)
+
+
+def test_a_record_outside_the_zone_is_reported(zone):
+    assert [(skip.line, skip.reason) for skip in zone.feeds[1].latest.samples] == [
+        (30, "other.test. is outside the zone")
+    ]
+
+
+def test_hosts_replace_addresses_and_aliases_and_leave_the_rest():
+    hosts = "10.0.0.1 mail.z.test web.z.test\n10.0.0.2 *.wild.z.test\n10.0.0.3 lab.sub.z.test"
+    zone = Answerer(CONFIG, zone=ZONE, hosts=hosts)
+    assert [zone.lookup("mail.z.test", rtype) for rtype in ("A", "AAAA", "TXT")] == [
+        ["10.0.0.1"],
+        "NODATA",
+        ['"a b" "c"'],
+    ]
+    assert zone.lookup("www.z.test") == ["10.0.0.1", "web.z.test."]
+    assert (zone.lookup("x.wild.z.test"), zone.lookup("x.wild.z.test", "MX")) == (["10.0.0.2"], ["5 mail.z.test."])
+    assert (zone.lookup("a.b.wild.z.test"), zone.lookup("x.b.wild.z.test")) == (["192.0.2.81"], ["10.0.0.2"])
+    assert zone.lookup("lab.sub.z.test") == ["10.0.0.3"]
+    assert zone.lookup("secret.z.test") == ["192.0.2.9", "printer.lan."]
+
+
+HEAD = "$TTL 1\n@ SOA a b 1 1 1 1 1\n@ NS a\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "zone: no SOA record at z.test."),
+        (HEAD + "a A 192.0.2\nb A 192.0.2.1", "zone:4: "),
+        (HEAD + "a A 192.0.2.1\na CNAME b\n", "zone:5: CNAME rdataset is not compatible"),
+        (HEAD + "a SOA a b 1 1 1 1 1", "zone:4: a SOA that is not at z.test."),
+        (HEAD + "$INCLUDE /etc/passwd", "zone:4: zone file directive '$INCLUDE' is not allowed"),
+        (HEAD + "$GENERATE 1-999999999 a$ A 192.0.2.1", "more than the limit"),
+        (HEAD + "*.a NS b\n", "zone:4: *.a.z.test. is a wildcard"),
+    ],
+)
+def test_a_wrong_zone_is_refused_and_its_names_are_not_denied(text, message):
+    zone = Answerer(CONFIG, zone=text, hosts="")
+    assert message in zone.feeds[1].failure
+    assert zone.lookup("a.z.test") == "SERVFAIL"

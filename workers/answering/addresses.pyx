@@ -1,0 +1,82 @@
+"""Which of an RRset's addresses an answer has, and in what order."""
+
+from libc.stdint cimport uint16_t, uint32_t, uint64_t
+
+from shm.cursor cimport Cursor, cursor_over, take_u32, take_u64
+from shm.down_set cimport find_check
+from shm.native cimport uint128_t
+from shm.records cimport MAX_ADDRESSES, MEMBER_SIZE, Records
+from workers.answering.exchange cimport TURNS, Context, Exchange
+from workers.wire.reply cimport ANSWER, put_record
+
+
+cdef struct Candidate:
+    uint32_t weight
+    uint16_t number
+
+
+cdef bint put_addresses(Context* context, Exchange* exchange, const Records* records, bint even_if_down) noexcept nogil:
+    """False, with nothing written, if none is healthy."""
+    if records.members:
+        return put_by_weight(context, exchange, records, even_if_down)
+    put_rotated(context, exchange, records)
+    return records.count > 0
+
+
+cdef inline void put_address(Exchange* exchange, const Records* records, size_t number) noexcept nogil:
+    cdef size_t size = records.size // records.count
+    put_record(
+        &exchange.reply, ANSWER, exchange.subject_offset, records.type, records.ttl, records.data + number * size, size
+    )
+
+
+cdef inline void put_rotated(Context* context, Exchange* exchange, const Records* records) noexcept nogil:
+    cdef size_t first = 0, number, turn
+    if records.count > 1:
+        # With one counter for all RRsets, a client that alternates between two would see neither rotate.
+        turn = (exchange.subject.digests[exchange.subject.depth].mark + records.type) % TURNS
+        first = context.turns[turn] % records.count
+        context.turns[turn] += 1
+    for number in range(first, first + records.count):
+        put_address(exchange, records, number if number < records.count else number - records.count)
+        if exchange.reply.writer.full:
+            break
+
+
+cdef inline bint put_by_weight(
+    Context* context, Exchange* exchange, const Records* records, bint even_if_down
+) noexcept nogil:
+    """Each place goes to one of the addresses that are left, with a chance in proportion to its weight."""
+    cdef Candidate left[MAX_ADDRESSES]
+    cdef Cursor members = cursor_over(records.members, records.count * MEMBER_SIZE)
+    cdef uint64_t total = 0, check, draw
+    cdef int count = 0, at
+    for at in range(min(<int>records.count, <int>MAX_ADDRESSES)):
+        left[count] = Candidate(take_u32(&members), at)
+        check = take_u64(&members)
+        if even_if_down or not check or not find_check(context.down, check):
+            total += left[count].weight
+            count += 1
+    if not count:
+        return False
+    while count and not exchange.reply.writer.full:
+        if total:
+            draw, at = random_below(context, total), 0
+            while draw >= left[at].weight:
+                draw -= left[at].weight
+                at += 1
+        else:  # only those of weight 0 are left
+            at = random_below(context, count)
+        put_address(exchange, records, left[at].number)
+        total -= left[at].weight
+        count -= 1
+        left[at] = left[count]
+    return True
+
+
+cdef inline uint64_t random_below(Context* context, uint64_t bound) noexcept nogil:
+    """SplitMix64. The order of addresses need not be secret."""
+    context.random += 0x9E3779B97F4A7C15ULL
+    cdef uint64_t mixed = (context.random ^ context.random >> 30) * 0xBF58476D1CE4E5B9ULL
+    mixed = (mixed ^ mixed >> 27) * 0x94D049BB133111EBULL
+    return <uint128_t>(mixed ^ mixed >> 31) * bound >> 64

@@ -1,0 +1,90 @@
+"""Running the lists' patterns on RE2, which takes time linear in the name whatever the pattern."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from msgspec.structs import replace
+
+from shm.rules import Kind, Pattern
+
+_SET_SIZE = 500  # patterns compiled together; the GIL is held meanwhile
+_SET_MEMORY = 64 * 2**20  # a cap, which RE2's cache of states grows towards only as names need it
+
+
+def re2_options(max_memory: int = _SET_MEMORY) -> Any:
+    import re2  # here, so that a worker without patterns does not carry it
+
+    options = re2.Options()
+    options.encoding = re2.Options.Encoding.LATIN1  # a name is bytes
+    options.case_sensitive = options.log_errors = False
+    options.dot_nl = options.never_capture = True
+    options.max_mem = max_memory
+    return options
+
+
+class PatternSet:
+    """One list's patterns, compiled."""
+
+    def __init__(self, patterns: Sequence[Pattern]) -> None:
+        self.patterns = patterns
+        self._sets = [self._compile(start) for start in range(0, len(patterns), _SET_SIZE)]
+
+    def matching(self, name: bytes) -> Iterator[int]:
+        for number, compiled in enumerate(self._sets):
+            for found in sorted(compiled.Match(name) or ()):
+                yield number * _SET_SIZE + found
+
+    def _compile(self, start: int) -> Any:
+        import re2
+
+        compiled = re2.Set.SearchSet(re2_options())
+        for pattern in self.patterns[start : start + _SET_SIZE]:
+            compiled.Add(pattern.regex.encode())
+        compiled.Compile()
+        return compiled
+
+
+class Matcher:
+    """All lists' patterns. Each list comes with whether it is an allow list."""
+
+    def __init__(self, lists: Sequence[tuple[PatternSet, bool]]) -> None:
+        self.lists = lists
+        cancelled = {
+            _identity(pattern) for compiled, _ in lists for pattern in compiled.patterns if pattern.kind & Kind.CANCELS
+        }
+        self._ranks = [
+            [
+                -1 if cancelled and _identity(pattern) in cancelled else pattern.kind >> 2 & 3 | allows
+                for pattern in compiled.patterns
+            ]
+            for compiled, allows in lists
+        ]
+
+    def literals(self) -> dict[bytes, int]:
+        """Each with the highest rank among its patterns."""
+        found: dict[bytes, int] = {}
+        for (compiled, _), ranks in zip(self.lists, self._ranks, strict=True):
+            for pattern, rank in zip(compiled.patterns, ranks, strict=True):
+                if rank > found.get(pattern.literal, -1):
+                    found[pattern.literal] = rank
+        return found
+
+    def best(self, name: bytes, qtype: int) -> tuple[int, int, int]:
+        """The rank, list and number of the pattern that wins. The rank is -1 for none."""
+        best = -1, 0, 0
+        for list_number, (compiled, _) in enumerate(self.lists):
+            for number in compiled.matching(name):
+                rank = self._ranks[list_number][number]
+                if rank > best[0] and _applies(compiled.patterns[number], name, qtype):
+                    best = rank, list_number, number
+        return best
+
+
+def _identity(pattern: Pattern) -> Pattern:
+    return replace(pattern, text="", kind=pattern.kind & ~Kind.CANCELS)
+
+
+def _applies(pattern: Pattern, name: bytes, qtype: int) -> bool:
+    if qtype in pattern.other_types or (pattern.types and qtype not in pattern.types):
+        return False
+    return not any(f".{name.decode('latin-1')}".endswith(f".{domain}") for domain in pattern.spared)

@@ -1,0 +1,121 @@
+"""Keeping patterns off the fast path.
+
+Nearly every pattern has a literal that a name must contain to match, so a scan for those clears most names at once. For
+the others RE2 decides, on a Python thread, and the verdict is remembered.
+
+That thread writes verdicts while the UDP threads read them, without a lock. Each is stored beside its XOR with the
+question's digest, so a half-written pair belongs to no question.
+"""
+
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free
+from libc.string cimport memcmp, memcpy
+
+from shm.name cimport MAX_NAME, Name
+from shm.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store
+
+
+cdef class Patterns:
+    def __init__(self, matcher):
+        cdef Literal* literal
+        cdef uint32_t bit
+        self.matcher = matcher
+        self.gate.matcher = <void*>matcher
+        ranked = matcher.literals()
+        self.literals = sorted([(gram_of(text), text, rank) for text, rank in ranked.items() if len(text) >= GRAM])
+        self.gate.top_rank = max(ranked.values(), default=-1)
+        self.gate.open_rank = max([rank for text, rank in ranked.items() if len(text) < GRAM], default=-1)
+        self.gate.literals = <Literal*>calloc(len(self.literals) + 1, sizeof(Literal))
+        self.gate.verdicts = <Remembered*>calloc(VERDICTS if ranked else 1, sizeof(Remembered))
+        if not self.gate.literals or not self.gate.verdicts:
+            raise MemoryError
+        for gram, text, rank in self.literals:
+            literal = &self.gate.literals[self.gate.literal_count]
+            literal[0] = Literal(gram, rank, <bytes>text, len(text))
+            self.gate.literal_count += 1
+            bit = gram_bit(literal.gram)
+            for lower in range(literal.rank + 1):
+                self.gate.grams[lower][bit >> 6] |= 1ULL << (bit & 63)
+
+    def __dealloc__(self):
+        free(self.gate.literals)
+        free(self.gate.verdicts)
+
+
+cdef inline uint32_t gram_of(const uint8_t* text) noexcept nogil:
+    cdef uint32_t gram
+    memcpy(&gram, text, GRAM)
+    return gram
+
+
+cdef inline uint32_t gram_bit(uint32_t gram) noexcept nogil:
+    return <uint32_t>(gram * 0x9E3779B1U) >> (32 - GRAM_BITS)
+
+
+cdef inline void write_dotted(const Name* name, uint8_t* text) noexcept nogil:
+    """A dot before each label, and a NUL after the last."""
+    cdef int label
+    memcpy(text, name.wire, name.size)
+    for label in range(name.depth):
+        text[name.starts[label]] = c"."
+
+
+cdef bint may_outrank(const Gate* gate, const Name* name, int rank) noexcept nogil:
+    """False only if no pattern of a higher rank matches."""
+    cdef uint8_t text[MAX_NAME]
+    cdef uint32_t bit
+    cdef int at
+    if gate.top_rank <= rank:
+        return False
+    if gate.open_rank > rank:
+        return True
+    write_dotted(name, text)
+    for at in range(name.size - GRAM + 1):
+        bit = gram_bit(gram_of(text + at))
+        if gate.grams[rank + 1][bit >> 6] >> (bit & 63) & 1:
+            if begins_with_literal(gate, text + at, name.size - at, rank):
+                return True
+    return False
+
+
+cdef inline bint begins_with_literal(const Gate* gate, const uint8_t* text, int size, int rank) noexcept nogil:
+    cdef uint32_t gram = gram_of(text)
+    cdef int low = 0, high = gate.literal_count, middle
+    cdef const Literal* literal
+    while low < high:
+        middle = (low + high) >> 1
+        if gate.literals[middle].gram < gram:
+            low = middle + 1
+        else:
+            high = middle
+    while low < gate.literal_count and gate.literals[low].gram == gram:
+        literal = &gate.literals[low]
+        if literal.rank > rank and literal.size <= size and memcmp(literal.text, text, literal.size) == 0:
+            return True
+        low += 1
+    return False
+
+
+cdef bint find_verdict(
+    const Gate* gate, const Name* name, uint16_t qtype, bint patient, Verdict* verdict
+) noexcept nogil:
+    """False if it is not remembered, and the caller is not patient."""
+    cdef uint64_t question = name.digests[name.depth].mark + qtype
+    cdef Remembered* pair = &gate.verdicts[(name.digests[name.depth].home + qtype) % VERDICTS]
+    cdef uint64_t packed = atomic_load(&pair.verdict, ACQUIRE)
+    if atomic_load(&pair.seal, ACQUIRE) ^ packed != question:
+        if not patient:
+            return False
+        packed = ask_matcher(gate, name, qtype)
+        atomic_store(&pair.verdict, packed, RELEASE)
+        atomic_store(&pair.seal, question ^ packed, RELEASE)
+    verdict[0] = Verdict(<int>(packed >> 60) - 1, packed >> 44 & 0xFFFF, packed >> 20 & 0xFFFFFF)
+    return True
+
+
+cdef uint64_t ask_matcher(const Gate* gate, const Name* name, uint16_t qtype) noexcept with gil:
+    """The low bits stay clear, so that no half-written pair can pass for the same name with another type."""
+    cdef uint8_t text[MAX_NAME]
+    write_dotted(name, text)
+    rank, list_number, pattern_number = (<object>gate.matcher).best(text[:name.size - 1][1:], qtype)
+    return (rank + 1) << 60 | list_number << 44 | pattern_number << 20

@@ -1,0 +1,86 @@
+"""The queries that the UDP threads defer, on their way to trio's thread.
+
+They go through a pipe, which bounds them, wakes trio and needs no lock. Each is an Envelope and then the packet.
+"""
+
+import contextlib
+import fcntl
+import os
+
+from libc.stdint cimport uint8_t
+from libc.string cimport memcpy, memset
+from posix.uio cimport iovec
+
+from shm cimport codes
+from shm.cursor cimport Cursor, cursor_over, take
+from workers.answering.engine cimport Engine
+from workers.answering.exchange cimport Exchange
+from workers.transport cimport sockets
+
+PIPE_BYTES = 1 << 20  # about 8,000 queries, and the most that Linux gives an ordinary user
+READ_BYTES = 1 << 15
+
+
+cdef class Waiting:
+    """One deferred query."""
+
+    cdef Envelope envelope
+    cdef bytes packet
+
+    def answer(self, Engine engine not None):
+        cdef uint8_t buffer[codes.EDNS_UDP_SIZE]
+        cdef Exchange exchange
+        cdef sockets.msghdr header
+        cdef iovec vector
+        exchange.packet = self.packet
+        exchange.packet_size = len(self.packet)
+        exchange.client = client_of(&self.envelope.peer)
+        exchange.stream = False
+        exchange.buffer = buffer
+        engine.answer_batch(&exchange, 1)
+        if not exchange.reply_size:
+            return
+        vector.iov_base, vector.iov_len = buffer, exchange.reply_size
+        memset(&header, 0, sizeof(header))
+        header.msg_name, header.msg_namelen = &self.envelope.peer, self.envelope.peer_size
+        header.msg_control, header.msg_controllen = self.envelope.control, self.envelope.control_size
+        header.msg_iov, header.msg_iovlen = &vector, 1
+        if sockets.sendmsg(self.envelope.descriptor, &header, sockets.MSG_DONTWAIT) < 0:
+            engine.count(&engine.counters.unsent, 1)
+
+
+cdef class Backlog:
+    cdef readonly int outlet, inlet
+    cdef bytes rest
+
+    def __init__(self):
+        self.outlet, self.inlet = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        self.rest = b""
+        with contextlib.suppress(PermissionError):
+            fcntl.fcntl(self.inlet, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
+
+    def take(self):
+        """Some of the queries that are waiting; none only if there is none."""
+        cdef Waiting waiting
+        cdef const uint8_t* envelope
+        cdef const uint8_t* packet
+        try:
+            data = self.rest + os.read(self.outlet, READ_BYTES)
+        except BlockingIOError:
+            return []
+        cdef Cursor cursor = cursor_over(<bytes>data, len(data))
+        cdef size_t left = cursor.left
+        taken = []
+        while True:
+            envelope = take(&cursor, sizeof(Envelope))
+            if cursor.failed:
+                break
+            waiting = Waiting.__new__(Waiting)
+            memcpy(&waiting.envelope, envelope, sizeof(Envelope))
+            packet = take(&cursor, waiting.envelope.packet_size)
+            if cursor.failed:
+                break
+            waiting.packet, left = packet[:waiting.envelope.packet_size], cursor.left
+            taken.append(waiting)
+        self.rest = data[len(data) - left:]
+        return taken
