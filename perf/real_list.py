@@ -34,7 +34,9 @@ def main() -> None:
         directory = Path(scratch)
         (directory / "queries").write_text("".join(f"{name} A\n" for name in names))
         with (
-            servers.running(servers.shardns_command(directory, _PORT, arguments.blocklist), directory, _PORT) as server,
+            servers.running(
+                [*servers.shardns(directory, _PORT), f"--blocklist={arguments.blocklist}"], directory, _PORT
+            ) as server,
             Dnsperf(_PORT, directory / "queries", arguments.seconds, "-c", "32", "-v") as load,
         ):
             # dnsperf tells only the rcode, so a second client reads the records meanwhile.

@@ -1,4 +1,4 @@
-"""The servers under test: how each is set up to answer 0.0.0.0 for a list of names, and what it then costs."""
+"""The servers under test: how each is started, and what it then costs."""
 
 import contextlib
 import ctypes
@@ -17,30 +17,41 @@ import psutil
 
 PEERS = Path(__file__).parent / "peers"
 ZONE = "test"  # gdnsd needs every name in a zone
+ZONE_HEAD = "$TTL 60\n@ SOA ns hostmaster 1 3600 600 1209600 60\n@ NS ns\nns A 127.0.0.1\n"
+SHARDNS = [sys.executable, "-m", "appliance"]
 
-_START_SECONDS = 120
-
-
-def shardns(directory: Path, port: int, names: list[str]) -> list[str]:
-    (directory / "list.txt").write_text("".join(f"0.0.0.0 {name}\n" for name in names))
-    return shardns_command(directory, port, directory / "list.txt")
+_START_SECONDS = 600
 
 
-def shardns_command(directory: Path, port: int, blocklist: Path) -> list[str]:
-    (directory / "shardns.toml").write_text(f'[server]\nlisten = ["127.0.0.1:{port}"]\nstate_dir = "state"\n')
-    return [sys.executable, "-m", "appliance", "serve", "-c", f"{directory}/shardns.toml", f"--blocklist={blocklist}"]
+def _configure(path: Path, port: int, data: str) -> str:
+    """Fill in the template of the same name."""
+    text = (PEERS / path.name).read_text().replace("@DATA@", data)
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(text.replace("@PORT@", str(port)).replace("@DIRECTORY@", str(path.parent)))
+    return str(path)
 
 
-def gdnsd(directory: Path, port: int, names: list[str]) -> list[str]:
-    template = (PEERS / "gdnsd.conf").read_text()
-    (directory / "config").write_text(template.replace("@PORT@", str(port)).replace("@DIRECTORY@", str(directory)))
+def shardns(directory: Path, port: int, sections: str = "") -> list[str]:
+    return [*SHARDNS, "serve", "-c", _configure(directory / "shardns.toml", port, sections)]
+
+
+def dnsmasq(directory: Path, port: int, directives: str) -> list[str]:
+    return ["dnsmasq", f"--conf-file={_configure(directory / 'dnsmasq.conf', port, directives)}"]
+
+
+def unbound(directory: Path, port: int, settings: str) -> list[str]:
+    return ["unbound", "-c", _configure(directory / "unbound.conf", port, settings)]
+
+
+def gdnsd(directory: Path, port: int, records: str, plugins: str = "") -> list[str]:
+    Path(_configure(directory / "gdnsd.conf", port, plugins)).rename(directory / "config")
     (directory / "zones").mkdir()
-    head = "$TTL 60\n@ SOA ns hostmaster 1 3600 600 1209600 60\n@ NS ns\nns A 127.0.0.1\n"
-    (directory / "zones" / ZONE).write_text(head + "".join(f"{name}. A 0.0.0.0\n" for name in names))
+    (directory / "zones" / ZONE).write_text(ZONE_HEAD + records)
     return ["gdnsd", "-c", str(directory), "start"]
 
 
-def echo(directory: Path, port: int, names: list[str]) -> list[str]:
+def echo(directory: Path, port: int) -> list[str]:
+    directory.mkdir()
     subprocess.run(["cc", "-O2", "-o", directory / "echo", PEERS / "echo.c"], check=True)
     return [str(directory / "echo"), str(port)]
 
@@ -54,7 +65,11 @@ class Server:
     def __init__(self, process: psutil.Process, port: int, ready_seconds: float) -> None:
         self.port = port
         self.ready_seconds = ready_seconds
-        self._processes = [process, *process.children(recursive=True)]
+        self._process = process
+
+    @property
+    def _processes(self) -> list[psutil.Process]:
+        return [self._process, *self._process.children(recursive=True)]
 
     def cpu(self) -> Cpu:
         """Seconds so far, of all its processes."""
@@ -86,7 +101,7 @@ def running(command: list[str], directory: Path, port: int) -> Iterator[Server]:
 
 def _responds(port: int) -> bool:
     with contextlib.suppress(dns.exception.Timeout):
-        dns.query.udp(dns.message.make_query(ZONE, "SOA"), "127.0.0.1", 0.02, port)
+        dns.query.udp(dns.message.make_query(ZONE, "SOA", "CH"), "127.0.0.1", 0.005, port)
         return True
     return False
 

@@ -1,0 +1,178 @@
+"""Time and memory for long blocklists: beside dnsmasq and Unbound, and as the list grows."""
+
+import argparse
+import asyncio
+import contextlib
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from statistics import median
+
+import psutil
+
+from appliance.builder.catalog import list_key, sources_of
+from appliance.builder.feeds import Feed
+from appliance.builder.publisher import publish
+from appliance.builder.shelf import Shelf
+from appliance.config.load import Flags, find_origin, parse_config
+from appliance.sources.lists.rules import Rules
+from appliance.sources.lists.scan import scan_common_lines
+from perf import servers
+from perf.isolation import enter_private_network
+from perf.names import Names
+from perf.rounds import Contender, heading, interleave, pinned, ratios, row, spread
+from perf.servers import Server
+from shm.block_writer import BlockIndexWriter
+from shm.rules import Kind
+
+_QUERIES = 1_000_000
+_CHECKED = 2000
+_RESTARTS = 9
+_LARGEST_FILE = 200_000_000  # names; a longer list is streamed
+
+
+@contextlib.contextmanager
+def peak_memory() -> Iterator[list[int]]:
+    """The most anonymous memory that this process's descendants, and what it has added itself, held together."""
+
+    def anonymous(process: psutil.Process) -> int:
+        with contextlib.suppress(psutil.Error):
+            info = process.memory_info()
+            return int(info.rss - info.shared)
+        return 0
+
+    def sample() -> None:
+        own = psutil.Process()
+        before = {each.pid: anonymous(each) for each in [own, *own.children(recursive=True)]}
+        while not done.wait(0.05):
+            processes = [own, *own.children(recursive=True)]
+            peak[0] = max(peak[0], sum(max(anonymous(each) - before.get(each.pid, 0), 0) for each in processes))
+
+    peak, done = [0], threading.Event()
+    sampler = threading.Thread(target=sample)
+    sampler.start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        sampler.join()
+
+
+def check_answers(server: Server, names: Names, count: int) -> None:
+    for name in names.take(_CHECKED, count // _CHECKED):
+        if server.lookup(name, "A") != ("NOERROR", ["0.0.0.0"]) or server.lookup(f"x{name}", "A")[1]:
+            sys.exit(f"a wrong answer on port {server.port} for {name}")
+
+
+def beside_peers(scratch: Path, names: Names, count: int) -> None:
+    hosts = names.write(scratch / "hosts", count, "0.0.0.0 {}")
+    data = names.write(scratch / "local-data", count, 'local-data: "{} A 0.0.0.0"')
+    commands: dict[str, Callable[[Path], list[str]]] = {
+        "dnsmasq": lambda directory: servers.dnsmasq(directory, 5300, f"addn-hosts={hosts}"),
+        "Unbound": lambda directory: servers.unbound(directory, 5300, f'local-zone: "test." static\ninclude: {data}'),
+        "shardns": lambda directory: servers.shardns(directory, 5300, f'[[blocklist]]\nsource = "{hosts}"'),
+    }
+    heading(f"{count:,} names", "Ready from text", "To dnsmasq", "Memory", "To dnsmasq", "Peak anonymous memory")
+    baseline = None
+    for title, command in commands.items():
+        with peak_memory() as peak, servers.running(pinned(command(scratch / title)), scratch / title, 5300) as server:
+            check_answers(server, names, count)
+            if title == "shardns":  # or only the pages that were asked for would count
+                interleave(
+                    {title: Contender(server, names.write(scratch / "q", _QUERIES, "{} A", count // _QUERIES))}, 1, 5
+                )
+            ready, memory = server.ready_seconds, server.memory()
+        baseline = baseline or (ready, memory)
+        to_dnsmasq = f"{ready / baseline[0]:.2f}", f"{memory / baseline[1]:.2f}"
+        row(
+            title, f"{ready:.1f} s", to_dnsmasq[0], f"{memory / 1e6:,.0f} MB", to_dnsmasq[1], f"{peak[0] / 1e6:,.0f} MB"
+        )
+
+    def restart(title: str, command: list[str]) -> float:
+        with servers.running(pinned(command), scratch / title, 5300) as server:
+            return server.ready_seconds
+
+    empty = servers.shardns(scratch / "empty", 5300)
+    restart("empty", empty)
+    pairs = [
+        (restart("shardns", commands["shardns"](scratch / "shardns")), restart("empty", empty))
+        for _ in range(_RESTARTS)
+    ]
+    with_list, without = (median(column) for column in zip(*pairs, strict=True))
+    print(
+        f"\nA restart takes {with_list:.2f} s, and {without:.2f} s with no list: {spread([a / b for a, b in pairs])}."
+    )
+
+
+def build_from_stream(directory: Path, generator: list[str]) -> None:
+    """Index a generator's output with the builder's own code, and leave it as the state of an empty list's file."""
+
+    async def build() -> None:
+        config = parse_config(find_origin(str(directory / "shardns.toml"), Flags("/")))
+        (directory / "state/segments").mkdir(parents=True)
+        shelf, key = Shelf(directory / "state"), list_key(config.blocklist[0])
+        built = await Feed(sources_of(config)[key], shelf).from_file(lambda _: False)
+        with (
+            subprocess.Popen(generator, stdout=subprocess.PIPE) as source,  # noqa: ASYNC220
+            BlockIndexWriter(shelf.directory / built.segment, shelf.hash_key) as index,
+        ):
+            assert source.stdout
+            exact = Rules(index, "auto").number(Kind.SELF)
+            while chunk := source.stdout.read(2**16) + source.stdout.readline():
+                if scan_common_lines(chunk, 0, index, (exact, 0, 0, 0)):
+                    sys.exit("the generator wrote a line that is no name")
+            index.finish()
+        await publish(shelf, config, {key: built}, 0)
+
+    asyncio.run(build())
+
+
+def growing(scratch: Path, names: Names, counts: list[int], rounds: int) -> None:
+    contenders, builds = {}, {}
+    with contextlib.ExitStack() as stack:
+        for port, count in enumerate(counts, 5300):
+            directory, streamed = scratch / str(count), count > _LARGEST_FILE
+            command = pinned(servers.shardns(directory, port, '[[blocklist]]\nsource = "list"'))
+            names.write(directory / "list", 0 if streamed else count)
+            began = time.monotonic()
+            with peak_memory() as peak:
+                if streamed:
+                    build_from_stream(directory, names.command(count))
+                server = stack.enter_context(servers.running(command, directory, port))
+            size = max(path.stat().st_size for path in directory.glob("state/segments/blocklist*"))
+            builds[count] = time.monotonic() - began, peak[0], size
+            check_answers(server, names, count)
+            queries = names.write(directory / "queries", _QUERIES, "{} A", count // _QUERIES)
+            contenders[str(count)] = Contender(server, queries)
+        results = interleave(contenders, rounds, 1)
+    heading("Names", "Ready in", "A name", "Peak anonymous memory", "Index", "A name", "CPU an answer", "To the first")
+    for count, (seconds, memory, size) in builds.items():
+        own = results[str(count)]
+        row(
+            *(f"{count:,}", f"{seconds:.1f} s", f"{seconds / count * 1e9:.0f} ns", f"{memory / 1e6:,.0f} MB"),
+            *(f"{size / 1e6:,.1f} MB", f"{size / count:.2f} B", f"{median(each.total for each in own):.2f} µs"),
+            spread(ratios(own, results[str(counts[0])])),
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--beside-peers", type=int, default=10, metavar="MILLIONS", help="0 leaves this part out")
+    parser.add_argument("--growing", type=int, nargs="*", default=[1, 10, 100], metavar="MILLIONS")
+    parser.add_argument("--rounds", type=int, default=21)
+    arguments = parser.parse_args()
+    enter_private_network({"dnsperf": "dnsperf", "dnsmasq": "dnsmasq-base", "unbound": "unbound"})
+    with tempfile.TemporaryDirectory() as scratch:
+        names = Names(Path(scratch))
+        if arguments.beside_peers:
+            beside_peers(Path(scratch), names, arguments.beside_peers * 10**6)
+        if arguments.growing:
+            growing(Path(scratch), names, [millions * 10**6 for millions in arguments.growing], arguments.rounds)
+
+
+if __name__ == "__main__":
+    main()

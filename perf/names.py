@@ -1,0 +1,22 @@
+"""Generated host names, as many as a benchmark wants."""
+
+import subprocess
+from pathlib import Path
+
+
+class Names:
+    def __init__(self, scratch: Path) -> None:
+        self._program = scratch / "names"
+        subprocess.run(["cc", "-O2", "-o", self._program, Path(__file__).with_suffix(".c")], check=True)
+
+    def command(self, count: int, form: str = "{}", step: int = 1) -> list[str]:
+        """Prints every `step`th name, each as a line of this form."""
+        return [str(self._program), str(count), str(step), *form.split("{}")]
+
+    def write(self, path: Path, count: int, form: str = "{}", step: int = 1) -> Path:
+        with path.open("wb") as file:
+            subprocess.run(self.command(count, form, step), stdout=file, check=True)
+        return path
+
+    def take(self, count: int, step: int = 1) -> list[str]:
+        return subprocess.check_output(self.command(count, step=step), text=True).split()

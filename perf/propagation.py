@@ -1,0 +1,134 @@
+"""The time from etcd's acknowledgement of a change to the new answer on every worker."""
+
+import argparse
+import contextlib
+import json
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median, quantiles
+
+import dns.message
+
+from perf import servers
+from perf.isolation import enter_private_network
+from perf.names import Names
+from perf.rounds import heading, row
+from tests.rig.etcd import Etcd, etcd_binary
+
+_PORT = 5300
+_SOCKETS = 32  # source ports, which miss one of two workers once in two billion times
+_QUERY = dns.message.make_query("changing.test", "A").to_wire()
+
+
+def address(number: int) -> str:
+    return socket.inet_ntoa((10 << 24 | number).to_bytes(4))
+
+
+def wait_for(sockets: list[socket.socket], expected: str) -> None:
+    deadline = time.monotonic() + 30
+    for sock in sockets:
+        while sock.send(_QUERY) and not sock.recv(512).endswith(socket.inet_aton(expected)):
+            if time.monotonic() > deadline:
+                sys.exit(f"the answer never became {expected}")
+            time.sleep(0.001)
+
+
+@contextlib.contextmanager
+def rebuilding(blocklist: Path, directory: Path) -> Iterator[None]:
+    """Keeps a build of the list running, one after another."""
+
+    def touch() -> None:
+        while not done.wait(1):
+            log = (directory / "log").read_text()
+            if log.count("list: 10000000 rules") > len(touches):
+                blocklist.touch()
+                touches.append(time.monotonic())
+
+    done, touches = threading.Event(), list[float]()
+    toucher = threading.Thread(target=touch)
+    toucher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        toucher.join()
+    if len(touches) < 2:
+        sys.exit("the list was not rebuilt meanwhile; ask for more changes")
+
+
+def generation(directory: Path) -> int:
+    status = subprocess.check_output([*servers.SHARDNS, "status", "--json", "-c", directory / "shardns.toml"])
+    return int(json.loads(status)["generation"])
+
+
+def measure(directory: Path, etcd: Etcd, hosts: int, blocklist: Path | None, changes: int) -> None:
+    config = f'{etcd.section}[hosts]\nsources = ["store:/{hosts}/"]\n[[zone]]\nname = "test"\n'
+    command = servers.shardns(
+        directory, _PORT, config + (f'[[blocklist]]\nsource = "{blocklist}"' if blocklist else "")
+    )
+    with servers.running(command, directory, _PORT), contextlib.ExitStack() as stack:
+        sockets = [stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(_SOCKETS)]
+        for sock in sockets:
+            sock.settimeout(5)
+            sock.connect(("127.0.0.1", _PORT))
+
+        def change(number: int) -> float:
+            etcd.put(f"/{hosts}/changing", f"{address(number)} changing.test")
+            return time.monotonic()
+
+        def series(title: str) -> None:
+            delays = []
+            for number in range(changes):
+                acknowledged = change(number)
+                wait_for(sockets, address(number))
+                delays.append(1000 * (time.monotonic() - acknowledged))
+                time.sleep(0.03)
+            p99 = quantiles(delays, n=100, method="inclusive")[98]
+            row(f"{hosts:,}", title, *(f"{each:.0f} ms" for each in (median(delays), p99, max(delays))))
+
+        change(changes)
+        wait_for(sockets, address(changes))
+        series("10 million loaded" if blocklist else "none")
+        if blocklist:
+            with rebuilding(blocklist, directory):
+                series("10 million being rebuilt")
+            return
+        before, began = generation(directory), time.monotonic()
+        for number in range(1000):
+            change(changes + number)
+        seconds = time.monotonic() - began
+        wait_for(sockets, address(changes + 999))
+        print(
+            f"{hosts:,} hosts: 1,000 puts in {seconds:.1f} s made {generation(directory) - before} builds",
+            file=sys.stderr,
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--changes", type=int, default=200)
+    parser.add_argument("--hosts", type=int, nargs="+", default=[1000, 100_000])
+    arguments = parser.parse_args()
+    enter_private_network({})
+    with tempfile.TemporaryDirectory() as name, contextlib.closing(Etcd(etcd_binary("pypi"), Path(name))) as etcd:
+        scratch = Path(name)
+        names = Names(scratch)
+        etcd.start()
+        blocklist = names.write(scratch / "list", 10**7, "ads.{}")
+        heading("Per-host keys", "Blocked names", "Median", "p99", "Worst")
+        for hosts in arguments.hosts:
+            lines = [(f"/{hosts}/{host}", f"{address(2**20 + at)} {host}") for at, host in enumerate(names.take(hosts))]
+            for start in range(0, hosts, 2000):
+                etcd.put_all(dict(lines[start : start + 2000]))
+            measure(scratch / f"{hosts}", etcd, hosts, None, arguments.changes)
+            measure(scratch / f"{hosts}-list", etcd, hosts, blocklist, arguments.changes)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""Measuring servers against each other, in short rounds that take turns, since the machine's speed drifts."""
+
+import os
+import random
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from statistics import median, quantiles
+from typing import NamedTuple
+
+from perf.dnsperf import Dnsperf
+from perf.servers import Server
+
+FULL_LOAD = ("-c", "64", "-q", "200")
+
+
+class Round(NamedTuple):
+    user: float  # microseconds an answer
+    total: float
+    per_second: float
+    lost: int
+
+
+class Contender(NamedTuple):
+    server: Server
+    queries: Path
+    options: Sequence[str] = FULL_LOAD
+    rcodes: Sequence[str] = ("NOERROR",)  # the right ones
+
+
+def cores() -> tuple[int, int]:
+    """The server's and dnsperf's."""
+    allowed = sorted(os.sched_getaffinity(0))
+    if len(allowed) < 2:
+        sys.exit("needs two cores: one for the server and one for dnsperf")
+    return allowed[0], allowed[-1]
+
+
+def pinned(command: list[str]) -> list[str]:
+    return ["taskset", "-c", str(cores()[0]), *command]
+
+
+def measure(contender: Contender, seconds: float) -> Round:
+    server = contender.server
+    before = server.cpu()
+    with Dnsperf(server.port, contender.queries, seconds, *contender.options, core=cores()[1]) as load:
+        report = load.report()
+    after = server.cpu()
+    if not report.completed or set(report.rcodes) - set(contender.rcodes):
+        sys.exit(f"wrong answers on port {server.port}: {report.rcodes}")
+    user, total = ((end - start) / report.completed * 1e6 for start, end in zip(before, after, strict=True))
+    return Round(user, total, report.per_second, report.lost)
+
+
+def interleave(contenders: Mapping[str, Contender], rounds: int, seconds: float) -> dict[str, list[Round]]:
+    results: dict[str, list[Round]] = {name: [] for name in contenders}
+    chance = random.Random(1)
+    for _ in range(rounds):
+        for name in chance.sample(list(contenders), len(contenders)):
+            results[name].append(measure(contenders[name], seconds))
+    return results
+
+
+def ratios(rounds: list[Round], peer: list[Round]) -> list[float]:
+    """Of total CPU, round by round."""
+    return [own.total / theirs.total for own, theirs in zip(rounds, peer, strict=True)]
+
+
+def spread(values: list[float]) -> str:
+    """The median, and the quartiles."""
+    low, _, high = quantiles(values, method="inclusive") if len(values) > 1 else 3 * values
+    return f"{median(values):.2f} ({low:.2f}-{high:.2f})"
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(*cells: str) -> None:
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
