@@ -8,6 +8,7 @@ from grpc_tools import protoc
 from setuptools import Extension, setup
 
 PACKAGES = ("shm", "workers", "appliance")
+WELL_KNOWN = Path(protoc.__file__).with_name("_proto")
 JOBS = len(os.sched_getaffinity(0))
 
 
@@ -16,7 +17,7 @@ def sources(pattern: str) -> list[Path]:
 
 
 for proto in sources("*.proto"):
-    if protoc.main(["protoc", "-I.", "--python_out=.", "--pyi_out=.", str(proto)]):
+    if protoc.main(["protoc", "-I.", f"-I{WELL_KNOWN}", "--python_out=.", "--pyi_out=.", str(proto)]):
         raise SystemExit(f"cannot compile {proto}")
 
 extensions = [

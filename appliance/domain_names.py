@@ -1,4 +1,4 @@
-"""Domain names and addresses as people write them, and as the tables hold them."""
+"""Domain names and addresses as people write them."""
 
 import re
 import socket
@@ -6,10 +6,7 @@ import socket
 import idna
 
 from appliance.errors import quoted
-
-ROOT = b"\0"
-WILDCARD_LABEL = b"\x01*"
-MAX_WIRE = 255
+from shm.wire_names import MAX_WIRE, WILDCARD_LABEL, wire_from_labels
 
 _PLAIN_NAME = re.compile(r"[a-z0-9_-]{1,63}(?:\.[a-z0-9_-]{1,63})*")
 _FOREIGN_CHARACTER = re.compile(r"[^a-z0-9_.-]")
@@ -50,27 +47,6 @@ def parse_owner(text: str) -> bytes:
     return WILDCARD_LABEL + wire if wildcard else wire
 
 
-def wire_from_labels(labels: list[bytes]) -> bytes:
-    return b"".join([len(label).to_bytes() + label for label in labels]) + ROOT
-
-
-def parent(wire: bytes) -> bytes:
-    return wire[wire[0] + 1 :]
-
-
-def suffixes(wire: bytes) -> list[bytes]:
-    """The root first and the name itself last, so that a suffix's index is its depth."""
-    found = [wire]
-    while found[-1] != ROOT:
-        found.append(parent(found[-1]))
-    return found[::-1]
-
-
-def name_text(wire: bytes) -> str:
-    labels = (suffix[1 : suffix[0] + 1] for suffix in suffixes(wire)[:0:-1])
-    return b".".join(labels).decode("ascii", "backslashreplace") or "."
-
-
 def parse_type(text: str) -> int:
     """A record type's name, or its number as in TYPE65 or 65."""
     from dnslib import QTYPE  # here, so that the supervisor and its workers do not carry it
@@ -83,28 +59,9 @@ def parse_type(text: str) -> int:
     return int(QTYPE.reverse[text.upper()])
 
 
-def address_text(address: bytes) -> str:
-    return socket.inet_ntop(socket.AF_INET if len(address) == 4 else socket.AF_INET6, address)
-
-
 def parse_address(text: str) -> bytes:
     """4 or 16 bytes."""
     try:
         return socket.inet_pton(socket.AF_INET6 if ":" in text else socket.AF_INET, text)
     except (OSError, ValueError):
         raise ValueError(f"{quoted(text)} is not an IP address") from None
-
-
-def reverse_name(address: bytes) -> bytes:
-    if len(address) == 4:
-        return wire_from_labels([*(b"%d" % octet for octet in address[::-1]), b"in-addr", b"arpa"])
-    return wire_from_labels([*(nibble.encode() for nibble in address.hex()[::-1]), b"ip6", b"arpa"])
-
-
-def address_of_reverse_name(wire: bytes) -> bytes | None:
-    labels = name_text(wire).split(".")[-3::-1]
-    try:
-        address = bytes(map(int, labels)) if len(labels) == 4 else bytes.fromhex("".join(labels))
-    except ValueError:
-        return None
-    return address if len(address) in (4, 16) and reverse_name(address) == wire else None

@@ -3,8 +3,11 @@
 import logging
 import os
 import sys
+import time
 
 _CLEAR_LINE = "\r\x1b[K"
+_LINES_A_WINDOW, _WINDOW_SECONDS = 20, 10
+_PRIORITIES = {logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}  # as journald reads them
 
 _progress: dict[str, str] = {}
 
@@ -16,7 +19,26 @@ def printable(text: str) -> str:
 
 class _Formatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
+        record.priority = _PRIORITIES.get(record.levelno, 2)
         return (_CLEAR_LINE if _progress and sys.stderr.isatty() else "") + printable(super().formatMessage(record))
+
+
+class _Throttle(logging.Filter):
+    """Lets each message through so often, whatever fills it in. The next that passes says how many did not."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._windows: dict[object, tuple[float, int]] = {}  # when each began, and the count in it
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        began, count = self._windows.get(record.msg, (0.0, 0))
+        left_out = 0
+        if (now := time.monotonic()) - began > _WINDOW_SECONDS:
+            began, count, left_out = now, 0, count - _LINES_A_WINDOW
+        self._windows[record.msg] = began, count + 1
+        if left_out > 0:
+            record.msg = f"{record.msg} (and {left_out} such lines were left out)"
+        return count < _LINES_A_WINDOW
 
 
 def show_progress(label: str, progress: str | None) -> None:
@@ -30,9 +52,15 @@ def show_progress(label: str, progress: str | None) -> None:
 
 
 def log_as(role: str, level: int = logging.INFO) -> None:
-    time = "" if "JOURNAL_STREAM" in os.environ else "%(asctime)s "  # journald keeps its own
+    head = "<%(priority)d>" if _is_journal() else "%(asctime)s %(levelname)s "  # journald keeps time and level itself
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Formatter(f"{time}%(levelname)s {role}: %(message)s", "%Y-%m-%dT%H:%M:%S"))
+    handler.setFormatter(_Formatter(f"{head}{role}: %(message)s", "%Y-%m-%dT%H:%M:%S"))
+    handler.addFilter(_Throttle())
     logging.basicConfig(level=level, handlers=[handler], force=True)
     for library in ("grpclib", "httpx"):  # httpx would log whole URLs, secrets and all
         logging.getLogger(library).setLevel(logging.WARNING)
+
+
+def _is_journal() -> bool:
+    status = os.fstat(2)
+    return os.environ.get("JOURNAL_STREAM") == f"{status.st_dev}:{status.st_ino}"

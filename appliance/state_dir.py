@@ -33,38 +33,36 @@ def store_path(state_dir: Path) -> Path:
 
 
 @contextlib.contextmanager
-def control_address(state_dir: Path) -> Iterator[str]:
-    """A name for the control socket that fits a socket address's 108 bytes, however deep the directory is."""
+def socket_address(state_dir: Path, name: str) -> Iterator[str]:
+    """A name for one of its sockets that fits a socket address's 108 bytes, however deep the directory is."""
     descriptor = os.open(state_dir, os.O_PATH | os.O_DIRECTORY)
     try:
-        yield f"/proc/self/fd/{descriptor}/control.sock"
+        yield f"/proc/self/fd/{descriptor}/{name}.sock"
     finally:
         os.close(descriptor)
 
 
-@contextlib.contextmanager
-def owning(state_dir: Path) -> Iterator[None]:
-    """Make the directory and lock it, for this process and those that it forks."""
+def lock_state_dir(state_dir: Path) -> int:
+    """Make the directory and lock it, for as long as any process has the descriptor that this returns."""
     try:
         state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         segments_dir(state_dir).mkdir(mode=0o700, exist_ok=True)
-        lock = (state_dir / "lock").open("a+")
+        lock = os.open(state_dir / "lock", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
     except OSError as error:
         raise OperatorError(f"cannot use state directory {state_dir}: {error.strerror}") from None
-    with lock:
-        deadline = time.monotonic() + _LOCK_PATIENCE
-        while True:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            except BlockingIOError:
-                if time.monotonic() > deadline:
-                    holder = os.pread(lock.fileno(), 16, 0).decode(errors="replace").strip() or "unknown"
-                    raise OperatorError(
-                        f"state directory {state_dir} is in use by another shardns (pid {holder})"
-                    ) from None
-                time.sleep(0.02)
-        with contextlib.suppress(OSError):  # a full disk must not keep the last generation from being served
-            os.ftruncate(lock.fileno(), 0)
-            os.write(lock.fileno(), b"%d\n" % os.getpid())
-        yield
+    deadline = time.monotonic() + _LOCK_PATIENCE
+    while True:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            break
+        except BlockingIOError:
+            if time.monotonic() > deadline:
+                holder = os.pread(lock, 16, 0).decode(errors="replace").strip() or "unknown"
+                raise OperatorError(
+                    f"state directory {state_dir} is in use by another shardns (pid {holder})"
+                ) from None
+            time.sleep(0.02)
+    with contextlib.suppress(OSError):  # a full disk must not keep the last generation from being served
+        os.ftruncate(lock, 0)
+        os.write(lock, b"%d\n" % os.getpid())
+    return lock

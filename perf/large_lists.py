@@ -16,7 +16,9 @@ import psutil
 
 from appliance.builder.catalog import list_key, sources_of
 from appliance.builder.feeds import Feed
+from appliance.builder.plan import Plan
 from appliance.builder.publisher import publish
+from appliance.builder.serials import Serials
 from appliance.builder.shelf import Shelf
 from appliance.config.load import Flags, find_origin, parse_config
 from appliance.sources.lists.rules import Rules
@@ -70,10 +72,11 @@ def check_answers(server: Server, names: Names, count: int) -> None:
 
 def beside_peers(scratch: Path, names: Names, count: int) -> None:
     hosts = names.write(scratch / "hosts", count, "0.0.0.0 {}")
-    data = names.write(scratch / "local-data", count, 'local-data: "{} A 0.0.0.0"')
+    addresses = names.write(scratch / "addresses", count, "address=/{}/#")  # which dnsmasq reads faster than hosts
+    zones = names.write(scratch / "zones", count, 'local-zone: "{}" always_null')
     commands: dict[str, Callable[[Path], list[str]]] = {
-        "dnsmasq": lambda directory: servers.dnsmasq(directory, 5300, f"addn-hosts={hosts}"),
-        "Unbound": lambda directory: servers.unbound(directory, 5300, f'local-zone: "test." static\ninclude: {data}'),
+        "dnsmasq": lambda directory: servers.dnsmasq(directory, 5300, f"conf-file={addresses}"),
+        "Unbound": lambda directory: servers.unbound(directory, 5300, f'local-zone: "test." static\ninclude: {zones}'),
         "shardns": lambda directory: servers.shardns(directory, 5300, f'[[blocklist]]\nsource = "{hosts}"'),
     }
     heading(f"{count:,} names", "Ready from text", "To dnsmasq", "Memory", "To dnsmasq", "Peak anonymous memory")
@@ -126,7 +129,7 @@ def build_from_stream(directory: Path, generator: list[str]) -> None:
                 if scan_common_lines(chunk, 0, index, (exact, 0, 0, 0)):
                     sys.exit("the generator wrote a line that is no name")
             index.finish()
-        await publish(shelf, config, {key: built}, 0)
+        await publish(shelf, Plan(config), {key: built}, 0, Serials(None, "", {}))
 
     asyncio.run(build())
 

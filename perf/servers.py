@@ -100,7 +100,7 @@ def running(command: list[str], directory: Path, port: int) -> Iterator[Server]:
 
 
 def _responds(port: int) -> bool:
-    with contextlib.suppress(dns.exception.Timeout):
+    with contextlib.suppress(dns.exception.Timeout, dns.query.BadResponse):  # that is, to an earlier probe
         dns.query.udp(dns.message.make_query(ZONE, "SOA", "CH"), "127.0.0.1", 0.005, port)
         return True
     return False

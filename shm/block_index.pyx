@@ -21,9 +21,9 @@ from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.stdint cimport uint32_t, uint64_t
 
 from shm.cursor cimport Cursor, cursor_over, take
-from shm.name cimport Name, depth_bit
+from shm.name cimport Name, depth_bit, hash_name, key_from_bytes, name_from_bytes
 from shm.native cimport address_of, prefetch
-from shm.siphash cimport Digest
+from shm.siphash cimport Digest, HashKey
 
 FORMAT = Format("block-index", 2)
 
@@ -100,6 +100,22 @@ cdef class BlockIndex:
         self.index.below_depths = head.below_depths
         self.index.cancel_depths = head.cancel_depths
         segment.prepare_for_random_reads()
+
+    def covers(self, bytes hash_key, bytes wire):
+        """Whether it has a rule for the name, other than an allow rule or a pattern."""
+        cdef HashKey key
+        cdef Cursor policy
+        cdef Name name
+        cdef Rule rule
+        key_from_bytes(hash_key, &key)
+        name_from_bytes(wire, &name)
+        hash_name(&name, &key, ~0ULL)
+        for depth in range(name.depth, 0, -1):
+            policy = find_policy(&self.index, name.digests[depth])
+            while take_rule(&policy, &rule):
+                if rule.kind & (SELF if depth == name.depth else BELOW) and not rule.kind & (ALLOW | CANCELS):
+                    return True
+        return False
 
     def __dealloc__(self):
         PyMem_Free(self.index.parts)

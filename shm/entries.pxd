@@ -26,7 +26,7 @@ cdef struct Entry:
     uint16_t type
     uint16_t size
     uint8_t owner_size
-    uint8_t role
+    uint16_t role
     uint8_t layer
 
 
@@ -34,7 +34,7 @@ cdef inline bint take_entry(Cursor* cursor, Entry* entry) noexcept nogil:
     """False after the last."""
     entry.owner_size = take_u8(cursor)
     entry.owner = take(cursor, entry.owner_size)
-    entry.role = take_u8(cursor)
+    entry.role = take_u16(cursor)
     entry.layer = take_u8(cursor)
     entry.type = take_u16(cursor)
     entry.ttl = take_u32(cursor)

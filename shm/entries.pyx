@@ -1,6 +1,6 @@
 """Entries: local records as they are parsed, packed so that a table can be made of a million without an object each.
 
-    entry:  u8 owner size | owner | u8 role | u8 layer | u16 type | u32 TTL | u32 weight | u64 health check
+    entry:  u8 owner size | owner | u16 role | u8 layer | u16 type | u32 TTL | u32 weight | u64 health check
             | u32 line | u16 size | RDATA
 
 A wildcard's owner is the name above the star. A document's entries follow a heading, whose RDATA is its label.
@@ -19,7 +19,7 @@ DEFAULT_TTL = 0xFFFFFFFF  # stands for `hosts.ttl`, so that changing that parses
 
 Found = namedtuple("Found", "label line owner role layer type ttl rdata")
 
-cdef object pack = struct.Struct(">BBHIIQIH").pack
+cdef object pack = struct.Struct(">HBHIIQIH").pack
 
 
 def encode_entry(bytes owner, role, layer, rtype, ttl, bytes rdata, line=0, weight=1, check=0):

@@ -12,6 +12,8 @@ from shm.segment import Format, Segment, write_segment
 FORMAT = Format("manifest", 2)
 FILE_NAME = "manifest"
 
+Ranges = list[tuple[bytes, bytes]]  # first and last address; sorted, disjoint, IPv4 mapped into IPv6
+
 
 class WhenAllDown(IntEnum):
     """workers/answering/view.pxd repeats these numbers."""
@@ -31,20 +33,84 @@ class ListEntry(msgspec.Struct, frozen=True):
     forces_mode: bool  # on rules that have their own
     ipv4: bytes  # RRsets, as are the manifest's SOAs
     ipv6: bytes
+    tally: int
+
+
+class RouteEntry(msgspec.Struct, frozen=True):
+    table: str  # segments
+    pops: str
+
+
+class UpstreamEntry(msgspec.Struct, frozen=True):
+    label: str
+    transport: str  # udp, tcp, tls or https
+    host: str
+    port: int
+    path: str
+    name: str  # that its certificate must have
+    tallies: tuple[int, ...]  # queries; failures; and as they stand, microseconds, failures in a row and loops
+
+
+class Forwarding(msgspec.Struct, frozen=True):
+    upstreams: list[UpstreamEntry]
+    groups: list[list[int]]
+    domains: bytes  # MessagePack, decoded only when it changes: each suffix, the root too, with its group
+    timeout: float
+    ca: str | None
+    min_ttl: int
+    max_ttl: int
+    stale: int  # seconds
+    salt: int  # in the cache's keys, so that what other upstreams said is not found
+
+
+class SetEntry(msgspec.Struct, frozen=True):
+    backend: str
+    table: str
+    ipv4: str | None
+    ipv6: str | None
+    margin: int
+    domains: bytes  # MessagePack
+    segments: list[str]  # of more domains
+
+
+class Tsig(msgspec.Struct, frozen=True):
+    name: bytes
+    algorithm: str
+    secret: bytes
+
+
+class Transfers(msgspec.Struct, frozen=True):
+    allowed: Ranges
+    key: Tsig | None
+    max_addresses: int
+
+
+class Limits(msgspec.Struct, frozen=True):
+    responses_per_second: int  # 0 for no limit
+    slip: int
+    cookie_secret: bytes
+    tcp_idle_timeout: float
+    tcp_connections: int
 
 
 class Manifest(msgspec.Struct, frozen=True):
     generation: int
     hash_key: bytes  # shared by every segment, so that a query's name is hashed once
     names: str
+    serials: str  # empty without zones
     lists: list[ListEntry]
-    host_soa: bytes  # for NODATA from a host outside every zone
+    routes: list[RouteEntry]
+    soa: bytes  # of reverse zones, and for NODATA from a host outside every zone
+    ns: bytes
     block_soa: bytes
     when_all_down: WhenAllDown
     lacks_names: bool  # a source of local names has never been read, so no zone can say that a name does not exist
-    trusted: list[tuple[bytes, bytes]]  # first and last address; sorted, disjoint, IPv4 mapped into IPv6
-    tcp_idle_timeout: float
-    tcp_connections: int
+    trusted: Ranges
+    forwarding: Forwarding | None
+    sets: list[SetEntry]
+    transfers: Transfers
+    limits: Limits
+    tallies: list[tuple[str, str]]  # what each of the lanes' tallies counts: a kind and a label
     ledger: bytes  # the builder's record of what it made the segments from
 
 

@@ -1,4 +1,4 @@
-from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 from shm.entries cimport Entry
 from shm.name cimport Name
@@ -18,7 +18,7 @@ cdef struct Owner:
     uint32_t count
     uint8_t size
     uint8_t depth
-    uint8_t roles
+    uint16_t roles
 
 
 cdef class NameGraph:

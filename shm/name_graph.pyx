@@ -10,13 +10,8 @@ from shm.entries cimport HEADING, SOURCED, Entry, take_entry
 from shm.name cimport Name, depth_bit, hash_name, key_from_bytes, read_name, suffix_start
 from shm.name_table cimport HOST, HOSTS_BELOW, OPEN_ZONE, OWN, ROUTE, STAR, ZONE
 from shm.native cimport address_of
+from shm.reverse cimport IPV4_REVERSE_SIZE, IPV6_REVERSE_SIZE, write_reverse_name
 from shm.siphash cimport Digest
-from shm.writer cimport Writer, put, put_u8, writer_into
-
-
-cdef enum:
-    IPV4_REVERSE_SIZE = 30
-    IPV6_REVERSE_SIZE = 74
 
 
 cdef enum Contest:
@@ -209,28 +204,3 @@ cdef inline bint has_pointer(const Entry* entry) noexcept nogil:
     cdef const char* unspecified = b"\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0"
     cdef int size = 4 if entry.type == codes.TYPE_A else 16 if entry.type == codes.TYPE_AAAA else -1
     return entry.role == HOST and entry.size == size and memcmp(entry.rdata, unspecified, size) != 0
-
-
-cdef inline int write_reverse_name(uint8_t* room, const uint8_t* address, int size) noexcept nogil:
-    cdef const char* digits = b"0123456789abcdef"
-    cdef Writer writer = writer_into(room, IPV4_REVERSE_SIZE if size == 4 else IPV6_REVERSE_SIZE)
-    cdef int at, octet
-    for at in range(size - 1, -1, -1):
-        octet = address[at]
-        if size == 16:
-            put_u8(&writer, 1)
-            put_u8(&writer, digits[octet & 15])
-            put_u8(&writer, 1)
-            put_u8(&writer, digits[octet >> 4])
-            continue
-        put_u8(&writer, 1 + (octet > 9) + (octet > 99))
-        if octet > 99:
-            put_u8(&writer, digits[octet // 100])
-        if octet > 9:
-            put_u8(&writer, digits[octet // 10 % 10])
-        put_u8(&writer, digits[octet % 10])
-    if size == 4:
-        put(&writer, b"\x07in-addr\x04arpa", 14)
-    else:
-        put(&writer, b"\x03ip6\x04arpa", 10)
-    return writer.at - room

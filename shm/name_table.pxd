@@ -14,12 +14,16 @@ cpdef enum Role:
     OPEN_ZONE = 32  # the same, for a zone whose unknown names fall through
     CUT = 64  # the NS records of a delegation
     REDIRECT = 128  # a DNAME
+    PATTERNS = 256  # the reverse zones at, or within one label below, the name
+    GENERATOR = 512  # the patterns that make names below it
 
 
 cpdef enum Pseudo:
-    # Types that no query can find.
+    # Types that no query can find: 0, OPT, TKEY and TSIG.
     NOTHING = 0  # says only that the name exists in its role
-    ROUTE = 41  # its record is a route's number; the type is OPT's, which is never asked for
+    ROUTE = 41  # its record is a route's number
+    PATTERN = 249  # shm/reverse.pxd has its records
+    ZONE_ID = 250  # its record is the 64 bits by which the zone's serial is found
 
 
 cdef struct Table:
@@ -31,14 +35,14 @@ cdef struct Table:
 
 
 cdef struct Node:
-    uint8_t roles  # of all its RRsets together
+    uint16_t roles  # of all its RRsets together
     uint16_t rrset_count
     Cursor rrsets
 
 
 cdef void prefetch_slot(const Table* table, const Name* name) noexcept nogil
 cdef bint find_node(const Table* table, const Name* name, int depth, Node* node) noexcept nogil
-cdef Records find_rrset(const Node* node, uint8_t roles, uint16_t rtype) noexcept nogil
+cdef Records find_rrset(const Node* node, uint16_t roles, uint16_t rtype) noexcept nogil
 
 
 cdef class NameTable:

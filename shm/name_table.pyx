@@ -3,7 +3,7 @@
 Two arrays. The slots are an open-addressed table at most half full; a slot is 32 bits of the name's digest over the
 node's offset plus one, or 0 if free. The nodes follow each other, with numbers in network order:
 
-    node:   u8 name size | name | u8 roles | u16 RRset count | for each, u8 role and the RRset (shm/rrset.py)
+    node:   u8 name size | name | u16 roles | u16 RRset count | for each, u16 role and the RRset (shm/rrset.py)
 
 A node without RRsets is a name that exists only because names below it do.
 """
@@ -50,25 +50,25 @@ cdef bint find_node(const Table* table, const Name* name, int depth, Node* node)
         size = take_u8(&cursor)
         owner = take(&cursor, size)
         if owner and size == name.size - start and memcmp(owner, name.wire + start, size) == 0:
-            node.roles = take_u8(&cursor)
+            node.roles = take_u16(&cursor)
             node.rrset_count = take_u16(&cursor)
             node.rrsets = cursor
             return True
     return False
 
 
-cdef Records find_rrset(const Node* node, uint8_t roles, uint16_t rtype) noexcept nogil:
+cdef Records find_rrset(const Node* node, uint16_t roles, uint16_t rtype) noexcept nogil:
     """The node's RRset with one of `roles` and this type, or else its CNAME or route, or else none.
 
     For ANY it is the first (RFC 8482 section 4.1).
     """
     cdef Cursor cursor = node.rrsets
     cdef Records records, instead
-    cdef uint8_t role
+    cdef uint16_t role
     cdef int _number
     instead.count = instead.type = 0
     for _number in range(node.rrset_count):
-        role = take_u8(&cursor)
+        role = take_u16(&cursor)
         records = take_rrset(&cursor)
         if not role & roles or records.type == NOTHING:
             continue

@@ -11,13 +11,14 @@ from shm cimport codes
 from shm.entries cimport Entry
 from shm.name cimport depth_bit
 from shm.name_graph cimport Item, NameGraph, Owner
-from shm.name_table cimport HOST, OWN, STAR
+from shm.name_table cimport GENERATOR, HOST, OWN, STAR
 from shm.records cimport MAX_ADDRESSES, MEMBER_SIZE, RRSET_HEAD
 from shm.writer cimport Writer, put, put_u8, put_u16, put_u32, writer_into
 
 
 cdef enum:
     MAX_POINTERS = 64  # hosts' names for one address; shared hosting has thousands, which no reverse lookup wants
+    MAX_GENERATORS = 1024  # under one suffix; a query tries them in turn
 
 
 def write_name_table(path, bytes hash_key, list inputs, uint32_t default_ttl):
@@ -28,10 +29,10 @@ def write_name_table(path, bytes hash_key, list inputs, uint32_t default_ttl):
     cdef size_t room = 0, most = 1, number
     cdef const Owner* owner
     for number in range(graph.owner_count):
-        room += 4 + graph.owners[number].size
+        room += 5 + graph.owners[number].size
         most = max(most, <size_t>graph.owners[number].count)
     for number in range(graph.item_count):
-        room += 1 + RRSET_HEAD + 2 + graph.items[number].entry.size + MEMBER_SIZE
+        room += 2 + RRSET_HEAD + 2 + graph.items[number].entry.size + MEMBER_SIZE
     if room >= MAX_ARRAY_BYTES:
         raise OverflowError("the local names take more than the limit of 4 GiB")
     table, encoded, scratch = bytearray((slot_mask + 1) * 8), bytearray(room), bytearray(most * sizeof(Item*))
@@ -102,13 +103,13 @@ cdef bint put_node(Writer* writer, const Owner* owner, Item** items, size_t coun
     """False if addresses past the limit were left out."""
     cdef size_t start = 0, end, limit
     cdef uint16_t rrsets = 0
-    cdef uint8_t roles = 0
+    cdef uint16_t roles = 0
     cdef bint whole = True
     cdef const Entry* first
     put_u8(writer, owner.size)
     put(writer, owner.wire, owner.size)
     cdef Writer head = writer[0]
-    put(writer, b"\0\0\0", 3)
+    put(writer, b"\0\0\0\0", 4)
     while start < count:
         first, end, limit = &items[start].entry, start + 1, 0xFFFF
         while end < count and compare_rrsets(first, &items[end].entry) == 0:
@@ -118,12 +119,14 @@ cdef bint put_node(Writer* writer, const Owner* owner, Item** items, size_t coun
             whole &= end - start <= limit
         elif first.type == codes.TYPE_PTR and first.role == HOST:
             limit = MAX_POINTERS
-        put_u8(writer, first.role)
+        elif first.role == GENERATOR:
+            limit = MAX_GENERATORS
+        put_u16(writer, first.role)
         put_rrset(writer, items + start, min(end - start, limit))
         roles |= first.role
         rrsets += 1
         start = end
-    put_u8(&head, roles)
+    put_u16(&head, roles)
     put_u16(&head, rrsets)
     return whole
 

@@ -1,12 +1,14 @@
 # What the compiler and the interpreter provide. x86-64 and aarch64 are both little-endian, and segments rely on it.
 
 from libc.stdint cimport uint8_t, uint64_t
+from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 
 cdef extern from * nogil:
     ctypedef unsigned long long uint128_t "unsigned __int128"
 
     void prefetch "__builtin_prefetch" (const void* address)
+    int leading_zeros "__builtin_clzll" (uint64_t value)
     uint64_t swap_bytes "__builtin_bswap64" (uint64_t value)
 
     enum:
@@ -14,6 +16,8 @@ cdef extern from * nogil:
         RELEASE "__ATOMIC_RELEASE"
     uint64_t atomic_load "__atomic_load_n" (uint64_t* word, int order)
     void atomic_store "__atomic_store_n" (uint64_t* word, uint64_t value, int order)
+    bint atomic_replace "__sync_bool_compare_and_swap" (uint64_t* word, uint64_t old, uint64_t new)
+    void atomic_fence "__atomic_thread_fence" (int order)
 
 
 cdef extern from "Python.h":
@@ -23,3 +27,10 @@ cdef extern from "Python.h":
 cdef inline uint8_t* address_of(memoryview view) noexcept:
     """Valid for as long as the caller keeps `view`."""
     return <uint8_t*>PyMemoryView_GET_BUFFER(view).buf
+
+
+cdef inline uint64_t nanoseconds() noexcept nogil:
+    """On the clock of time.monotonic, which all processes share."""
+    cdef timespec now
+    clock_gettime(CLOCK_MONOTONIC, &now)
+    return now.tv_sec * 1000000000ULL + now.tv_nsec

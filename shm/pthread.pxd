@@ -1,6 +1,23 @@
+from posix.time cimport timespec
+
+
 cdef extern from "<pthread.h>" nogil:
+    enum:
+        PTHREAD_PROCESS_SHARED
+        PTHREAD_MUTEX_ROBUST
+
     ctypedef struct pthread_mutex_t:
         pass
-    int pthread_mutex_init(pthread_mutex_t* mutex, const void* attributes)
+
+    ctypedef struct pthread_mutexattr_t:
+        pass
+
+    int pthread_mutexattr_init(pthread_mutexattr_t* attributes)
+    int pthread_mutexattr_setpshared(pthread_mutexattr_t* attributes, int shared)
+    int pthread_mutexattr_setrobust(pthread_mutexattr_t* attributes, int robust)
+    int pthread_mutex_init(pthread_mutex_t* mutex, const pthread_mutexattr_t* attributes)
     int pthread_mutex_lock(pthread_mutex_t* mutex)
+    int pthread_mutex_trylock(pthread_mutex_t* mutex)
+    int pthread_mutex_timedlock(pthread_mutex_t* mutex, const timespec* deadline)
+    int pthread_mutex_consistent(pthread_mutex_t* mutex)
     int pthread_mutex_unlock(pthread_mutex_t* mutex)

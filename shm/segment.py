@@ -88,7 +88,7 @@ def write_segment(
     msgspec can only encode a whole document in memory, so the framing around the arrays is written here.
     """
     checksum = xxhash.xxh3_64()
-    with path.open("wb") as file:
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
 
         def emit(data: bytes | bytearray) -> None:
             checksum.update(data)

@@ -21,9 +21,6 @@ cdef extern from "<unistd.h>" nogil:
 
 
 cdef class Word:
-    cdef uint64_t* word
-    cdef memoryview memory
-
     def __init__(self, memoryview memory not None):
         if len(memory) < 8 or memory.readonly or <size_t>address_of(memory) % 8:
             raise ValueError("a word needs 8 aligned bytes of writable memory")

@@ -11,6 +11,7 @@ import pytest
 from tests.rig.appliance import Appliance
 from tests.rig.etcd import Etcd, etcd_binary
 from tests.rig.machine import require
+from tests.rig.upstream import Upstream
 
 hypothesis.settings.register_profile("repeatable", deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("repeatable")
@@ -82,3 +83,10 @@ def pytest_pyfunc_call(pyfuncitem):
     )
     assert "1 passed" in inner.stdout, inner.stdout + inner.stderr
     return True
+
+
+@pytest.fixture
+def upstreams():
+    """What makes one."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *arguments, **options: stack.enter_context(contextlib.closing(Upstream(*arguments, **options)))

@@ -1,5 +1,7 @@
 """What a blocklist blocks, and how."""
 
+from collections import Counter
+
 import dns.edns
 import pytest
 from hypothesis import given, settings
@@ -86,7 +88,7 @@ def test_local_data_comes_first_and_strangers_get_no_block_answers():
     assert blocker.lookup("own.test") == ["192.0.2.1"]
     assert blocker.lookup("other.test") == ["0.0.0.0"]
     assert blocker.lookup("other.test", client="203.0.113.9") == "REFUSED"
-    assert blocker.lane.results() == {"local": 1, "blocked": 1, "refused": 1, "invalid": 0, "dropped": 0}
+    assert +Counter(blocker.lane.results()) == {"local": 1, "blocked": 1, "refused": 1}
 
 
 def test_rules_deeper_than_a_depth_mask_is_wide():

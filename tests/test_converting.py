@@ -31,6 +31,9 @@ example.com:5353 example.org:5353 {
         192.0.2.2 b.example.com
     }
     log
+    forward . tls://127.0.0.3 127.0.0.4:5353 {
+        tls_servername dns.test
+    }
 }
 tls://.:853 {
     whoami
@@ -63,13 +66,18 @@ def test_a_corefile(tmp_path):
             "inline": "192.0.2.1 a.example.com # +etcdhosts weight=2\n192.0.2.2 b.example.com\n",
         },
         "health": {"interval": "5s", "cache_ttl": "30s", "max_concurrent": 4, "unhealthy_policy": "return_empty"},
+        "forward": {
+            "rule": [
+                {"domains": ["example.com", "example.org"], "upstreams": ["tls://127.0.0.3#dns.test", "127.0.0.4:5353"]}
+            ]
+        },
         "zone": [
             {"name": "example.com", "fallthrough": False},
             {"name": "example.org", "fallthrough": True},
             {"name": "lab.example.com", "fallthrough": True},
         ],
     }
-    assert left_out == [["file:12:", "no_reverse"], ["file:24:", "log"], ["file:26:", "tls://.:853"]]
+    assert left_out == [["file:12:", "no_reverse"], ["file:24:", "log"], ["file:29:", "tls://.:853"]]
 
 
 def test_a_corefiles_defaults(tmp_path):
@@ -87,3 +95,52 @@ def test_a_broken_corefile(tmp_path, text, message):
     result = shardns("convert", "corefile", "file", cwd=tmp_path)
     assert (result.returncode, result.stdout) == (1, "")
     assert message in result.stderr
+
+
+DNSMASQ = """\
+# A comment
+port=5353
+listen-address=127.0.0.1,::1
+no-hosts
+addn-hosts=/srv/hosts
+cache-size=10000
+server=127.0.0.2#5300  # a note
+server=/corp.test/other.test/127.0.0.3
+server=/open.corp.test/#
+local=/lan/
+server=/vpn.lan/::2
+address=/ads.test/#
+address=/*.dev.test/127.0.0.4
+ipset=/a.test/b.test/vpn,vpn6
+nftset=/c.test/4#inet#fw4#four,6#inet#fw4#six
+dhcp-range=10.0.0.1,10.0.0.9
+server=127.0.0.5@eth0
+"""
+
+
+def test_dnsmasq(tmp_path):
+    config, left_out = convert(tmp_path, "dnsmasq", DNSMASQ)
+    assert config == {
+        "server": {"listen": ["127.0.0.1:5353", "[::1]:5353"]},
+        "hosts": {
+            "sources": ["/srv/hosts"],
+            "inline": "0.0.0.0 ads.test *.ads.test\n:: ads.test *.ads.test\n127.0.0.4 *.dev.test\n",
+        },
+        "cache": {"size": "2000kB"},
+        "forward": {
+            "upstreams": ["127.0.0.2:5300"],
+            "rule": [
+                {"domains": ["corp.test", "other.test"], "upstreams": ["127.0.0.3:53"]},
+                {"domains": ["open.corp.test"], "upstreams": ["127.0.0.2:5300"]},
+                {"domains": ["vpn.lan"], "upstreams": ["[::2]:53"]},
+            ],
+        },
+        "zone": [{"name": "lan"}, {"name": "vpn.lan", "fallthrough": True}],
+        "ipset": [
+            {"backend": "ipset", "ipv4": "vpn", "domains": ["a.test", "b.test"]},
+            {"backend": "ipset", "ipv6": "vpn6", "domains": ["a.test", "b.test"]},
+            {"backend": "nftables", "table": "inet fw4", "ipv4": "four", "domains": ["c.test"]},
+            {"backend": "nftables", "table": "inet fw4", "ipv6": "six", "domains": ["c.test"]},
+        ],
+    }
+    assert left_out == [["file:14:", "the"], ["file:14:", "the"], ["file:16:", "dhcp-range"], ["file:17:", "server"]]

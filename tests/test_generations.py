@@ -70,7 +70,7 @@ def test_a_bad_source_leaves_its_last_good_version_even_across_a_restart(server,
     [
         ("[hosts]", "[host]", "unknown key 'host'; did you mean 'hosts'?"),
         ('"rules"', '"absent"', "absent: No such file or directory"),
-        ("workers = 2", "workers = 3", "server.workers needs a restart"),
+        ('"state"', '"state"\nuser = "nobody"', "server.user needs a restart"),
     ],
 )
 def test_a_bad_configuration_changes_nothing(server, old, new, message):

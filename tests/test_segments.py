@@ -6,6 +6,7 @@ import struct
 
 import msgspec
 import pytest
+from msgspec.structs import replace
 
 from appliance.domain_names import parse_name
 from shm import block_index
@@ -13,27 +14,25 @@ from shm.block_writer import BlockIndexWriter
 from shm.board import Board
 from shm.counters import Lane
 from shm.entries import encode_entry
-from shm.manifest import ListEntry, Manifest, WhenAllDown
 from shm.name_table import Role
 from shm.name_writer import write_name_table
-from shm.rrset import A, encode_rrset
-from shm.rules import Kind, Mode, Rule
+from shm.rules import Kind, Rule
 from shm.segment import Format, Segment, SegmentError, write_segment
+from tests.rig.engine import Answerer
+from tests.rig.siphash import siphash
 from workers.answering.engine import Engine
 from workers.answering.view import View
 
 FORM = Format("test", 1)
 KEY = bytes(range(16))
-RRSET = encode_rrset(A, 60, [bytes(4)])
+BOARD = Board()
 
 
 def engine_over(directory):
-    """On the segments `names` and `list`."""
-    lists = [ListEntry("list", "list", False, Mode.SINKHOLE, False, RRSET, RRSET)]
-    manifest = Manifest(
-        1, KEY, "names", lists, RRSET, RRSET, WhenAllDown.RETURN_ALL, False, [(bytes(16), bytes(16))], 1, 1, b""
-    )
-    return Engine(View(directory, manifest), Lane(), Board(0))
+    """What opens one on the segments `names` and `list`."""
+    usual = Answerer('[server]\ntrusted = ["::"]\n[[blocklist]]\nsource = "a"', a="a.test").engine.view.manifest
+    manifest = replace(usual, hash_key=KEY, names="names", lists=[replace(usual.lists[0], segment="list")])
+    return lambda: Engine(View(directory, manifest), Lane(), BOARD)
 
 
 def stage(engine, name):
@@ -82,41 +81,15 @@ def test_the_index_holds_its_names_and_no_others_in_ten_bytes_each(tmp_path, run
     assert writer.names == 200_000
     assert (tmp_path / "list").stat().st_size <= 10 * 200_000
     write_name_table(tmp_path / "names", KEY, [], 60)
-    engine = engine_over(tmp_path)
+    engine = engine_over(tmp_path)()
     assert [stage(engine, name) for name in names] == 200_000 * ["blocked"] + 100_000 * ["unknown"]
-
-
-def siphash128(key, message, rounds, final_rounds):
-    """As the SipHash paper defines it."""
-    mask = 2**64 - 1
-    k0, k1 = struct.unpack("<2Q", key)
-    v = [
-        k ^ c for k, c in zip((k0, k1, k0, k1), struct.unpack(">4Q", b"somepseudorandomlygeneratedbytes"), strict=True)
-    ]
-
-    def mix(times):
-        for a, b, bits, turn in times * [(0, 1, 13, 32), (2, 3, 16, 0), (0, 3, 21, 0), (2, 1, 17, 32)]:
-            v[a] = v[a] + v[b] & mask
-            v[b] = (v[b] << bits | v[b] >> 64 - bits) & mask ^ v[a]
-            v[a] = (v[a] << turn | v[a] >> 64 - turn) & mask
-        return v[0] ^ v[1] ^ v[2] ^ v[3]
-
-    v[1] ^= 0xEE
-    for (word,) in struct.iter_unpack("<Q", message + bytes(7 - len(message) % 8) + bytes([len(message) % 256])):
-        v[3] ^= word
-        mix(rounds)
-        v[0] ^= word
-    v[2] ^= 0xEE
-    first = mix(final_rounds)
-    v[1] ^= 0xDD
-    return first, mix(final_rounds)
 
 
 @pytest.mark.parametrize("name", ["a", "seven77.eight888.test", f"{63 * 'x'}.y", 127 * "a."])
 def test_fingerprints_are_siphash(tmp_path, name):
-    assert struct.pack("<2Q", *siphash128(KEY, b"", 2, 4)).hex() == "a3817f04ba25a8e66df67214c7550293"  # published
+    assert struct.pack("<2Q", *siphash(KEY, b"", 2, 4, True)).hex() == "a3817f04ba25a8e66df67214c7550293"  # published
     labels = [bytes([len(label)]) + label for label in name.rstrip(".").encode().split(b".")]
-    _, mark = siphash128(KEY, b"".join(label + bytes(-len(label) % 8) for label in reversed(labels)), 1, 3)
+    _, mark = siphash(KEY, b"".join(label + bytes(-len(label) % 8) for label in reversed(labels)), 1, 3, True)
     with BlockIndexWriter(tmp_path / "list", KEY) as writer:
         writer.add(parse_name(name), writer.number(Rule(Kind.SELF)))
         writer.finish()
@@ -138,6 +111,7 @@ def test_damage_that_no_checksum_saw_still_cannot_crash_or_stall_the_engine(tmp_
         writer.finish()
     whole = {name: (tmp_path / name).read_bytes() for name in ("names", "list")}
     chance, stages = random.Random(1), set()
+    open_engine = engine_over(tmp_path)
     for _ in range(500):
         for name, data in whole.items():
             damaged = bytearray(data)
@@ -146,7 +120,7 @@ def test_damage_that_no_checksum_saw_still_cannot_crash_or_stall_the_engine(tmp_
             (tmp_path / name).unlink()
             (tmp_path / name).write_bytes(damaged)
         try:
-            engine = engine_over(tmp_path)
+            engine = open_engine()
         except SegmentError:
             continue
         stages.update(stage(engine, name) for name in names)

@@ -8,12 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from appliance.config.load import Flags, find_origin, parse_config
 from appliance.store import embedded, large_values
 from appliance.store.interface import StoreError, read_one
 from appliance.store.large_values import put_value, resolve, sweep
-from appliance.store.opening import layout_of, open_store
-from tests.rig.appliance import SHARDNS
+from tests.rig.appliance import SHARDNS, opened_store
 from tests.rig.etcd import Etcd, etcd_binary
 
 SOURCES = '[hosts]\nsources = ["store:/hosts"]\n[[blocklist]]\nsource = "store:/ads"\n[[blocklist]]\nsource = "big"\n'
@@ -33,11 +31,6 @@ def keeper(request, appliance):
         yield appliance
 
 
-def opened(appliance):
-    config = parse_config(find_origin(str(appliance.config), Flags("/")))
-    return open_store(config), layout_of(config)
-
-
 def test_transactions_revisions_and_pages(keeper):
     async def scenario(store, _):
         first = await store.commit({"/a/1": 0}, {"/a/1": b"x", "/a/2": b"", "/a0": b"y", "/a": b"z"})
@@ -55,7 +48,7 @@ def test_transactions_revisions_and_pages(keeper):
         with pytest.raises(StoreError):
             await read_one(store, "/a", second + 1)
 
-    asyncio.run(scenario(*opened(keeper)))
+    asyncio.run(scenario(*opened_store(keeper)))
 
 
 def test_rules_and_hosts_are_served_when_the_command_returns(keeper):
@@ -100,7 +93,7 @@ def test_a_large_source_with_its_history(keeper):
     keeper.report("store", "rollback", "/ads", first)
     assert keeper.all_answer("n0.test", ["0.0.0.0"])
     assert subprocess.check_output([*SHARDNS, "store", "get", "/ads", "-c", keeper.config]) == LARGE
-    assert len(asyncio.run(read_one(opened(keeper)[0], "/shardns/v1/chunks/")).values) == 4
+    assert len(asyncio.run(read_one(opened_store(keeper)[0], "/shardns/v1/chunks/")).values) == 4
 
 
 def test_a_put_that_dies_at_any_step_changes_nothing_and_its_litter_is_swept(keeper, monkeypatch):
@@ -127,7 +120,7 @@ def test_a_put_that_dies_at_any_step_changes_nothing_and_its_litter_is_swept(kee
         assert await sweep(store, layout) == 1
         assert (await read_one(store, "/shardns/")).values == {}
 
-    asyncio.run(scenario(*opened(keeper)))
+    asyncio.run(scenario(*opened_store(keeper)))
 
 
 def test_history_ends_where_the_store_was_compacted(keeper, monkeypatch):
@@ -141,7 +134,7 @@ def test_history_ends_where_the_store_was_compacted(keeper, monkeypatch):
         assert [change.revision for change in await store.history("/ads")] == [revisions[2], last]
         return revisions
 
-    revisions = asyncio.run(scenario(*opened(keeper)))
+    revisions = asyncio.run(scenario(*opened_store(keeper)))
     assert keeper.run("store", "rollback", "/ads", revisions[0]).returncode == 1
     keeper.report("store", "rollback", "/ads")
     assert keeper.run("store", "get", "/ads").stdout == "v2.test"

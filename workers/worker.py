@@ -1,39 +1,63 @@
 """A worker process: answers on its sockets from the newest generation until SIGTERM."""
 
+import contextlib
+import os
 import signal
 import socket
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import trio
 
 from shm.board import Board, Seat
 from workers.answering.engine import Engine
+from workers.answering.view import View
+from workers.forwarding.firewall_link import FirewallLink
+from workers.forwarding.forwarder import Forwarder
 from workers.generations import next_view
-from workers.transport.backlog import Backlog
+from workers.slow_path import SlowPath
 from workers.transport.tcp import TcpServer
 from workers.transport.udp import UdpServer
 
 HEARTBEAT_SECONDS = 0.5
+LEAVING_SECONDS = 2.5  # for the queries in its hands, once it is told to go
+_PYTHON_NICENESS = 5  # so that forwarding and transfers get a quarter of a core that the UDP threads want all of
 
 
 class Worker:
-    def __init__(self, directory: Path, board: Board, seat: Seat, sockets: Sequence[socket.socket]) -> None:
-        self._directory = directory
-        self._board = board
-        self._seat = seat
-        self._sockets = sockets
+    def __init__(
+        self,
+        directory: Path,
+        board: Board,
+        seat: Seat,
+        sockets: Sequence[socket.socket],
+        firewall: Callable[[], contextlib.AbstractContextManager[str]],
+    ) -> None:
+        self._directory, self._board, self._seat, self._sockets, self._firewall = (
+            directory,
+            board,
+            seat,
+            sockets,
+            firewall,
+        )
         self._udp_servers: list[UdpServer] = []
+        self._taking = trio.CancelScope()  # of all that takes queries in
 
     def run(self) -> None:
         trio.run(self._main)
 
     async def _main(self) -> None:
         with trio.open_signal_receiver(signal.SIGTERM) as signals:
+
+            async def stop_on_signal() -> None:
+                await anext(signals)
+                self._taking.cancel()
+
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._beat)
-                nursery.start_soon(self._serve)
-                await anext(signals)
+                nursery.start_soon(stop_on_signal)
+                await self._serve(nursery)
                 nursery.cancel_scope.cancel()
 
     async def _beat(self) -> None:
@@ -44,44 +68,47 @@ class Worker:
                 self._seat.heartbeat.value += 1
             await trio.sleep(HEARTBEAT_SECONDS)
 
-    async def _serve(self) -> None:
-        view = await next_view(self._directory, self._board.generation, None)
-        # Two engines, so that UDP never waits for a lock that Python's thread holds.
-        fast = Engine(view, self._seat.fast, self._board, patient=False)
-        slow = Engine(view, self._seat.slow, self._board)
-        tcp_server = TcpServer(slow, view.manifest.tcp_idle_timeout, view.manifest.tcp_connections)
-        backlog = Backlog()
-        try:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(_work_off, backlog, slow)
-                for sock in self._sockets:
-                    if sock.type == socket.SOCK_DGRAM:
-                        self._udp_servers.append(UdpServer(sock, fast, backlog))
-                        nursery.start_soon(self._udp_servers[-1].serve)
-                    else:
-                        nursery.start_soon(tcp_server.serve, sock)
-                while True:
-                    self._seat.generation.value = view.manifest.generation
-                    retired = [view]
-                    view = await next_view(self._directory, self._board.generation, view)
-                    fast.switch(view)
-                    slow.switch(view)
-                    tcp_server.set_limits(view.manifest.tcp_idle_timeout, view.manifest.tcp_connections)
-                    # The last process to unmap a deleted file frees its pages, which for a large index takes long.
-                    nursery.start_soon(trio.to_thread.run_sync, retired.clear)
-        finally:
-            while _answer_some(backlog, slow):  # the UDP threads have ended
-                pass
+    async def _serve(self, nursery: trio.Nursery) -> None:
+        slow = tcp = None
+        with self._taking:
+            view = await next_view(self._directory, self._board.generation, None)
+            # Two engines, so that UDP never waits for a lock that Python's thread holds.
+            fast = Engine(view, self._seat.fast, self._board, patient=False)
+            firewall = FirewallLink(self._firewall, nursery)
+            forwarder = Forwarder(self._board.cache, self._seat.slow.tallies, firewall, nursery)
+            slow = SlowPath(Engine(view, self._seat.slow, self._board), forwarder, self._board)
+            tcp = TcpServer(slow, nursery)
+            _switch(view, fast, slow, tcp)
+            del view
+            nursery.start_soon(slow.work_off)
+            nursery.start_soon(forwarder.run)
+            await self._take_queries(fast, slow, tcp)
+        if slow and tcp is not None:
+            tcp.wind_down()
+            with trio.move_on_after(LEAVING_SECONDS):
+                while slow.answer_some() or slow.forwarder.fetches or len(tcp):  # noqa: ASYNC110
+                    await trio.sleep(0.005)
+
+    async def _take_queries(self, fast: Engine, slow: SlowPath, tcp: TcpServer) -> None:
+        async with trio.open_nursery() as nursery:
+            for sock in self._sockets:
+                if sock.type == socket.SOCK_DGRAM:
+                    self._udp_servers.append(UdpServer(sock, fast, slow.backlog))
+                    await nursery.start(self._udp_servers[-1].serve)
+                else:
+                    nursery.start_soon(tcp.serve, sock)
+            own = threading.get_native_id()
+            os.setpriority(os.PRIO_PROCESS, own, min(os.getpriority(os.PRIO_PROCESS, own) + _PYTHON_NICENESS, 19))
+            while True:
+                self._seat.generation.value = fast.view.manifest.generation
+                retired = [fast.view]
+                _switch(await next_view(self._directory, self._board.generation, retired[0]), fast, slow, tcp)
+                # The last process to unmap a deleted file frees its pages, which for a large index takes long.
+                nursery.start_soon(trio.to_thread.run_sync, retired.clear)
 
 
-async def _work_off(backlog: Backlog, engine: Engine) -> None:
-    while True:
-        await trio.lowlevel.wait_readable(backlog.outlet)
-        _answer_some(backlog, engine)
-
-
-def _answer_some(backlog: Backlog, engine: Engine) -> bool:
-    taken = backlog.take()
-    for waiting in taken:
-        waiting.answer(engine)
-    return bool(taken)
+def _switch(view: View, fast: Engine, slow: SlowPath, tcp: TcpServer) -> None:
+    slow.forwarder.configure(view.manifest)
+    slow.engine.switch(view)
+    fast.switch(view)
+    tcp.set_limits(view.manifest.limits.tcp_idle_timeout, view.manifest.limits.tcp_connections)

@@ -2,20 +2,21 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
-from appliance.builder.catalog import sources_of
 from appliance.builder.download import copies_but
 from appliance.builder.feeds import Feed, commit, in_groups, read_group
 from appliance.builder.file_watch import FileWatch
-from appliance.builder.following import follow
+from appliance.builder.following import RECONCILE_SECONDS, follow
 from appliance.builder.mirror import read_whole
-from appliance.builder.publisher import Served, publish
+from appliance.builder.plan import Plan
+from appliance.builder.publisher import Served, publish, restore_versions
+from appliance.builder.serials import Serials
 from appliance.builder.shelf import Shelf, delete
-from appliance.config.schema import Config
 from appliance.errors import OperatorError
-from appliance.store.interface import Store, covers
+from appliance.store.interface import Change, Store, StoreError, covers
 from appliance.store.opening import layout_of, open_store
 from shm.word import Word
 
@@ -30,16 +31,19 @@ _RETRY_SECONDS = 2.0
 class Builder:
     def __init__(
         self,
-        config: Config,
+        plan: Plan,
         shelf: Shelf,
         announced: Word,
         tasks: asyncio.TaskGroup,
         on_served: Callable[[Served], None],
     ) -> None:
-        self.config = config
+        self.plan = plan
         self.shelf = shelf
-        self.store = open_store(config)
-        self.feeds = {key: Feed(source, shelf) for key, source in sources_of(config).items()}
+        self.store = open_store(plan.config)
+        self.feeds = {key: Feed(source, shelf) for key, source in plan.sources.items()}
+        self.serials = Serials(self.store, layout_of(plan.config).serials, restore_versions(shelf))
+        self.publications = 0
+        self.publishing_seconds = 0.0
         self.served: Served | None = None
         self.failure: str | None = None  # why what was last committed is not published
         self._announced = announced
@@ -50,6 +54,7 @@ class Builder:
         self._follower: asyncio.Task[None] | None = None
         self._retry: asyncio.Task[None] | None = None
         self._started = asyncio.Event()
+        self._serials_moved = asyncio.Event()
         self._configuring = asyncio.Lock()
         self._publishing = asyncio.Lock()
 
@@ -69,7 +74,7 @@ class Builder:
             downloads = [self._tasks.create_task(self._update([feed])) for feed in fetching]
             unknown = [feed for feed in feeds if not feed.committed and feed not in fetching]
             changing = [
-                feed for feed in feeds if feed.committed and (feed.key.place != "store" or not self.config.etcd)
+                feed for feed in feeds if feed.committed and (feed.key.place != "store" or not self.plan.config.etcd)
             ]
             await self._read(unknown, self.store, new=unknown)
             commit(unknown)
@@ -83,16 +88,17 @@ class Builder:
                 raise OperatorError(self.failure)
             self._follow()
             self._started.set()
+            self._tasks.create_task(self._settle_serials())
 
-    async def reload(self, config: Config, on_accepted: Callable[[], None]) -> list[str]:
-        """Put `config` in force and read every source again. Returns the errors of sources left at older versions.
+    async def reload(self, plan: Plan, on_accepted: Callable[[], Awaitable[list[str]]]) -> list[str]:
+        """Put `plan` in force and read every source again. Returns the errors of sources left at older versions.
 
         If a file that it adds cannot be read, this raises and nothing changes. Local names change in the same
         generation as the configuration. URLs, and lists that were there before, follow each in its own time.
         """
         async with self._configuring:
-            store = self.store if config.etcd == self.config.etcd else open_store(config)
-            sources = sources_of(config)
+            store = self.store if plan.config.etcd == self.plan.config.etcd else open_store(plan.config)
+            sources = plan.sources
             feeds = {key: self.feeds.get(key) or Feed(source, self.shelf) for key, source in sources.items()}
             self._incoming = [feed for key, feed in feeds.items() if key not in self.feeds]
             early = [
@@ -109,14 +115,17 @@ class Builder:
                 await self._read(early, store)
             finally:
                 self._incoming = []
-            self.config, self.feeds, self.store = config, feeds, store
-            on_accepted()
+            if store is not self.store:
+                unshared = {zone: each._replace(shared=False) for zone, each in self.serials.versions.items()}
+                self.serials = Serials(store, layout_of(plan.config).serials, unshared)
+            self.plan, self.feeds, self.store = plan, feeds, store
             commit(early)
             self._follow()
             await self._publish()
+            errors = await on_accepted()
         await asyncio.gather(*(self._update([feed]) for feed in feeds.values() if feed not in early))
         await self._publish()  # even with nothing new: what another task committed may still be on its way
-        return [error for feed in feeds.values() for error in feed.errors] + self.errors
+        return errors + [error for feed in feeds.values() for error in feed.errors] + self.errors
 
     async def catch_up(self, key: str, revision: int) -> list[str]:
         """Publish a change that a command made to the store. Returns what went wrong."""
@@ -146,8 +155,32 @@ class Builder:
                 raise OperatorError(feed.failure)
 
     def _follow(self) -> None:
-        feeds, layout = list(self.feeds.values()), layout_of(self.config)
-        self._follower = self._tasks.create_task(follow(feeds, self.store, layout, self._files, self._update))
+        feeds, layout = list(self.feeds.values()), layout_of(self.plan.config)
+        self._follower = self._tasks.create_task(
+            follow(feeds, self.store, layout, self._files, self._update, self._hear_serials)
+        )
+
+    def _hear_serials(self, changes: list[Change] | None) -> None:
+        self.serials.hear(changes)
+        self._serials_moved.set()
+
+    async def _settle_serials(self) -> None:
+        pause = _RETRY_SECONDS
+        while True:
+            await self._serials_moved.wait()
+            self._serials_moved.clear()
+            if self.serials.is_settled:
+                continue
+            try:
+                await self.serials.settle()
+            except StoreError:  # such as for a user that may only read
+                await asyncio.sleep(pause)
+                pause = min(2 * pause, RECONCILE_SECONDS)
+            else:
+                pause = _RETRY_SECONDS
+                if self.serials.is_settled:
+                    await self._publish()
+            self._serials_moved.set()
 
     async def _stop_following(self) -> None:
         if self._follower:
@@ -168,16 +201,20 @@ class Builder:
             if self.served is None and not first:
                 return
             sources = {key: feed.committed for key, feed in self.feeds.items() if feed.committed}
+            began = time.monotonic()
             try:
-                served = await publish(self.shelf, self.config, sources, self._announced.value)
+                served = await publish(self.shelf, self.plan, sources, self._announced.value, self.serials)
             except OperatorError as error:
                 self._publish_later(str(error))
             else:
                 self.served, self.failure = served, None
                 if served.manifest.generation != self._announced.value:
                     self._announced.announce(served.manifest.generation)
+                    self.publications += 1
+                    self.publishing_seconds += time.monotonic() - began
                     log.info("generation %d published", served.manifest.generation)
                 self._on_served(served)
+                self._serials_moved.set()
             if self.served:
                 self._tidy(self.served)
 
@@ -195,7 +232,7 @@ class Builder:
     def _tidy(self, served: Served) -> None:
         """In the background, as deleting a large file takes long."""
         feeds = [*self.feeds.values(), *self._incoming]
-        in_use = {served.manifest.names, *(built.segment for built in served.sources.values())}
+        in_use = {file for built in [*served.derived, *served.sources.values()] for file in built.files}
         litter = self.shelf.all_but(in_use.union(*(feed.segments for feed in feeds)))
         litter += copies_but(self.shelf.downloads, (feed.source for feed in feeds))
         if litter:

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 from appliance.builder.ledger import Kind, SourceKey
-from appliance.config.schema import Blocklist, Config, Download, Zone
+from appliance.config.schema import Blocklist, Config, Download, Route, Zone
 from appliance.config.values import Location
-from appliance.domain_names import name_text, suffixes
 from appliance.sources.lists.reading import STORED
+from appliance.sources.routes import pop_id
 from appliance.store.opening import layout_of
+from shm.wire_names import name_text, suffixes
 
 
 class Source(NamedTuple):
@@ -15,7 +16,9 @@ class Source(NamedTuple):
     label: str
     download: Download
     refresh: float
-    recipe: tuple[bytes, ...] = ()  # what else its segment depends on: a zone's apex, and the zones below it
+    recipe: tuple[
+        bytes, ...
+    ] = ()  # what else its segment depends on: a zone's apex and the zones below it; a table's PoPs
     implicit: bool = False  # the commands' own
 
 
@@ -25,6 +28,15 @@ def list_key(entry: Blocklist) -> SourceKey:
 
 def zone_key(zone: Zone) -> SourceKey | None:
     return _key("zone", zone.file, name_text(zone.name)) if zone.file else None
+
+
+def route_key(route: Route) -> SourceKey:
+    return _key("routes", route.source)
+
+
+def domains_key(location: Location) -> SourceKey:
+    """Of a firewall set's domains, which are read as a list."""
+    return _key("blocklist", location, "subdomains", "auto")
 
 
 def own_list_keys(config: Config) -> tuple[SourceKey, SourceKey]:
@@ -51,7 +63,17 @@ def sources_of(config: Config) -> dict[SourceKey, Source]:
             add(key, zone.file.label, recipe=(bytes(zone.name), *below[zone.name]))
     for entry in config.blocklist:
         add(list_key(entry), entry.source.label, entry.refresh)
-    for key in (SourceKey("hosts", "store", layout_of(config).hosts), *own_list_keys(config)):
+    served: dict[SourceKey, set[str]] = {}
+    for route in config.route:
+        own = {pop_id(name) for name, addresses in route.pops.items() if addresses}
+        served[route_key(route)] = served.get(route_key(route), own) & own
+    for route in config.route:
+        add(route_key(route), route.source.label, recipe=tuple(sorted(map(str.encode, served[route_key(route)]))))
+    for location in (location for entry in config.ipset for location in entry.sources):
+        add(domains_key(location), location.label)
+    layout = layout_of(config)
+    own_names = SourceKey("hosts", "store", layout.hosts), SourceKey("reverse", "store", layout.reverse)
+    for key in (*own_names, *own_list_keys(config)):
         found.setdefault(key, Source(key, f"store:{key.target}", config.download, 0, implicit=True))
     return found
 

@@ -21,6 +21,7 @@ from appliance.builder.file_watch import file_stamp
 from appliance.builder.jobs import IndexBlocklist, Job, ParseNames
 from appliance.builder.ledger import Built
 from appliance.builder.mirror import Mirror, current_values
+from appliance.builder.route_jobs import ParseRoutes
 from appliance.builder.shelf import Shelf
 from appliance.errors import OperatorError, describe_os_error
 from appliance.logs import show_progress
@@ -48,11 +49,12 @@ class Feed:
         self.failure: str | None = None  # of the last read
         self.progress: str | None = None  # of a long build
         self.checked: float | None = None  # when it was last read without failing
+        self.successes = self.failures = 0
         self.lock = asyncio.Lock()  # held for a read
         self.mirror = Mirror(source.key.target)
         self.copy = Copy(shelf.downloads, source)
         self._shelf = shelf
-        self._writing = ""
+        self._writing: Built | None = None
         self._refusal = "", ""  # the stamp of an input that need not be parsed again, and what is wrong with it
         self._parsed: tuple[Built | None, dict[str, bytes]] = None, {}  # a version, and the values that it is of
 
@@ -63,7 +65,8 @@ class Feed:
     @property
     def segments(self) -> set[str]:
         """Those that must not be deleted."""
-        return {self._writing, *(built.segment for built in (self.committed, self.latest) if built)}
+        versions = (self._writing, self.committed, self.latest)
+        return {file for built in versions if built for file in built.files}
 
     async def from_file(self, is_being_written: Callable[[str], bool]) -> Built:
         path, label = self.key.target, self.source.label
@@ -102,7 +105,9 @@ class Feed:
             return previous
         if not values and self.key.kind == "zone":
             raise SourceError(f"{self.source.label}: no such key")
-        incremental = previous and previous is self._parsed[0] and previous.segment and self.key.kind == "hosts"
+        incremental = (
+            previous and previous is self._parsed[0] and previous.segment and self.key.kind in ("hosts", "reverse")
+        )
         known = self._parsed[1] if incremental else None
         changed = values if known is None else {key: value for key, value in values.items() if known.get(key) != value}
         removed = None if known is None else [_label(key) for key in known if key not in values]
@@ -125,11 +130,13 @@ class Feed:
         known_errors = self.errors
         if isinstance(outcome, OperatorError):
             self.failure = str(outcome)
+            self.failures += 1
         else:
             if outcome is not self.latest and not outcome.refused and (outcome.segment or not self.source.implicit):
                 level = logging.WARNING if outcome.skipped and not outcome.rules else logging.INFO
                 log.log(level, "%s: %d rules, %d lines skipped", self.source.label, outcome.rules, outcome.skipped)
             self.failure, self.latest, self.checked = None, outcome, time.time()
+            self.successes += 1
         for error in self.errors:
             if error not in known_errors and not quiet:
                 serving = self.committed and self.committed.segment
@@ -152,7 +159,7 @@ class Feed:
 
     async def _build(self, stamp: str, documents: list[Document], weight: int, removed: list[str] | None) -> Built:
         previous, path = self._previous(), self._shelf.new_path(self.key.kind)
-        self._writing = path.name
+        self._writing = Built(path.name, stamp, has_annex=True)
         job: Job
         if self.key.kind == "blocklist":
             match, form = cast(tuple[Match, str], self.key.variant)
@@ -160,11 +167,14 @@ class Feed:
             job = IndexBlocklist(
                 str(path), stamp, documents, match, form, self._shelf.hash_key, had_rules, may_be_empty
             )
+        elif self.key.kind == "routes":
+            served = [pop.decode() for pop in self.source.recipe]
+            job = ParseRoutes(str(path), stamp, documents, served, self.key.place != "url")
         else:
             earlier = previous.segment if previous and self.key.place == "store" else ""
             weight = weight * (_ZONE_RATIO if self.key.kind == "zone" else 1) + packed_weight(self._shelf, [earlier])
             fallback = str(self._shelf.directory / earlier) if earlier else None
-            job = ParseNames(str(path), stamp, documents, fallback, removed, self.source.recipe)
+            job = ParseNames(str(path), stamp, documents, fallback, removed, self.key.kind, self.source.recipe)
         if self._refusal[0] == stamp:
             raise SourceError(self._refusal[1])
         try:
@@ -219,7 +229,11 @@ async def read_group(
         outcomes: list[Built | OperatorError] = []
         for feed, values in zip(group, found, strict=True):
             try:
-                if isinstance(values, ForbiddenError) and feed.source.implicit and not any(feed.segments):
+                if (
+                    isinstance(values, ForbiddenError)
+                    and feed.source.implicit
+                    and not (feed.latest and feed.latest.segment)
+                ):
                     values = {}  # a login that was made for etcdhosts may read nothing else
                 if isinstance(values, StoreError):
                     raise SourceError(f"{feed.source.label}: {values}")

@@ -24,9 +24,12 @@ _SWEEP_SECONDS = 600.0
 _JITTER = 0.1  # so that a fleet does not come to a list's server all at once
 
 Update = Callable[[list[Feed]], Awaitable[None]]
+SerialsListener = Callable[[list[Change] | None], None]
 
 
-async def follow(feeds: list[Feed], store: Store, layout: Layout, files: FileWatch, update: Update) -> None:
+async def follow(
+    feeds: list[Feed], store: Store, layout: Layout, files: FileWatch, update: Update, on_serials: SerialsListener
+) -> None:
     """Never ends. Changes that come while one is being built fold into the next build."""
     woken = {feed: event for group in in_groups(feeds) for event in [asyncio.Event()] for feed in group}
     at: defaultdict[str, defaultdict[str, list[Feed]]] = defaultdict(lambda: defaultdict(list))
@@ -38,13 +41,15 @@ async def follow(feeds: list[Feed], store: Store, layout: Layout, files: FileWat
             woken[feed].set()
 
     def store_changed(target: str, changes: list[Change] | None) -> None:
+        if target == layout.serials:
+            on_serials(changes)
         for feed in at["store"][target]:
             feed.mirror.hear(changes)
             woken[feed].set()
 
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(files.poll(list(at["file"]), file_changed))
-        tasks.create_task(store.watch(list(at["store"]), store_changed))
+        tasks.create_task(store.watch([*at["store"], layout.serials], store_changed))
         tasks.create_task(_reconcile(store, {feed: woken[feed] for feed in feeds if feed.key.place == "store"}))
         tasks.create_task(_sweep(store, layout))
         for group in in_groups(feeds):

@@ -7,29 +7,35 @@ from pathlib import Path
 import msgspec
 
 from appliance.builder.entries_segment import EntriesSegment, Remarks, write_entries
-from appliance.builder.ledger import Built
-from appliance.builder.naming import Naming
-from appliance.domain_names import name_text
+from appliance.builder.ledger import Built, Kind
+from appliance.builder.naming import DIGESTS_FORMAT, Contents, Naming
+from appliance.builder.route_jobs import BuildPops, ParseRoutes
 from appliance.sources.hosts import Parsed, parse_hosts
 from appliance.sources.lists.reading import read_list
 from appliance.sources.lists.rules import Match, Rules
+from appliance.sources.reverse import parse_stored
 from appliance.sources.text import MAX_SAMPLES, Document, SourceError
 from shm.block_writer import BlockIndexWriter
 from shm.entries import count_entries, split_documents
+from shm.name_table import NameTable
 from shm.name_writer import write_name_table
 from shm.rrset import MAX_ADDRESSES
+from shm.segment import write_segment
+from shm.wire_names import name_text
+from shm.zone_walk import zone_digests
 
 Progress = Callable[[str], None]
 
 
 class ParseNames(msgspec.Struct, tag=True):
-    """Hosts, or a zone."""
+    """Hosts, a zone, or the reverse zones in the store."""
 
     path: str
     stamp: str
     documents: list[Document]  # those that may have changed
     previous: str | None
     removed: list[str] | None  # labels; None for all but those of `documents`
+    kind: Kind
     zones: tuple[bytes, ...]  # for a zone: its apex, and the zones below it
 
     def run(self, progress: Progress) -> Built:
@@ -59,12 +65,12 @@ class ParseNames(msgspec.Struct, tag=True):
         write_entries(Path(self.path), entries, remarks)
         skipped = list(chain(*remarks.skipped.values()))
         refused = list(islice(remarks.refused.values(), MAX_SAMPLES))
-        rules = count_entries(memoryview(entries))
+        rules = len(held) if self.kind == "reverse" else count_entries(memoryview(entries))
         return Built(Path(self.path).name, self.stamp, rules, len(skipped), skipped[:MAX_SAMPLES], refused)
 
     def _parse(self, document: Document) -> Parsed:
-        if not self.zones:
-            return parse_hosts(document)
+        if self.kind != "zone":
+            return parse_hosts(document) if self.kind == "hosts" else parse_stored(document)
         from appliance.sources.zone import parse_zone  # here, as dnspython is slow to import
 
         return parse_zone(document, self.zones[0], self.zones[1:])
@@ -106,23 +112,27 @@ class IndexBlocklist(msgspec.Struct, tag=True):
 class BuildNames(msgspec.Struct, tag=True):
     path: str
     stamp: str
-    hosts_segments: list[str]
+    segments: list[str]  # of hosts and reverse zones
     naming: Naming
-    serial: int
+    files: list[str | None]  # each zone's
     hash_key: bytes
 
     def run(self, progress: Progress) -> Built:
         path, naming = Path(self.path), self.naming
-        files = [EntriesSegment(path.parent / zone.segment) if zone.segment else None for zone in naming.zones]
-        apexes = (naming.apex_entries(zone, file, self.serial) for zone, file in zip(naming.zones, files, strict=True))
-        segments = [*(EntriesSegment(path.parent / name) for name in self.hosts_segments), *filter(None, files)]
-        inputs = [memoryview(b"".join(chain(*apexes, [naming.inline]))), *(each.entries for each in segments)]
+        files = [EntriesSegment(path.parent / name) if name else None for name in self.files]
+        apexes, floors = naming.apex_entries(files)
+        segments = [*(EntriesSegment(path.parent / name) for name in self.segments), *filter(None, files)]
+        inputs = [memoryview(apexes + naming.entries), *(each.entries for each in segments)]
         count, crowded = write_name_table(path, self.hash_key, inputs, naming.ttl)
         refused = [
             f"{name_text(owner)} has more than {MAX_ADDRESSES} addresses; the first {MAX_ADDRESSES} are served"
             for owner in crowded[:MAX_SAMPLES]
         ]
-        return Built(path.name, self.stamp, count, refused=refused)
+        digests = naming.with_authority(zone_digests(NameTable(path), self.hash_key))
+        built = Built(path.name, self.stamp, count, refused=refused, has_annex=bool(digests))
+        if digests:
+            write_segment(path.with_name(built.annex), DIGESTS_FORMAT, Contents(digests, floors))
+        return built
 
 
-Job = ParseNames | IndexBlocklist | BuildNames
+Job = ParseNames | IndexBlocklist | BuildNames | ParseRoutes | BuildPops

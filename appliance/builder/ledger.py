@@ -7,7 +7,8 @@ import msgspec
 from appliance.config.values import Place
 from appliance.sources.text import Skip
 
-Kind = Literal["hosts", "zone", "blocklist"]
+Kind = Literal["hosts", "zone", "reverse", "blocklist", "routes"]
+NAME_KINDS = ("hosts", "zone", "reverse")  # those whose segments hold entries
 
 
 class SourceKey(msgspec.Struct, frozen=True):
@@ -20,7 +21,7 @@ class SourceKey(msgspec.Struct, frozen=True):
 
 
 class Built(msgspec.Struct, frozen=True):
-    """One version of a source, or of the name table, as a segment."""
+    """One version of a source, or of what is derived from them, as a segment."""
 
     segment: str  # empty for a source that has nothing and needs none
     stamp: str  # differs whenever its input may have
@@ -29,8 +30,18 @@ class Built(msgspec.Struct, frozen=True):
     samples: list[Skip] = msgspec.field(default_factory=list)
     refused: list[str] = msgspec.field(default_factory=list)  # errors about parts of the input that it lacks
     notes: list[str] = msgspec.field(default_factory=list)
+    has_annex: bool = False
+
+    @property
+    def annex(self) -> str:
+        """A second segment, with what workers do not need."""
+        return f"annex-{self.segment}"
+
+    @property
+    def files(self) -> list[str]:
+        return [self.segment, self.annex] if self.has_annex else [self.segment] if self.segment else []
 
 
 class Ledger(msgspec.Struct, frozen=True):
     sources: list[tuple[SourceKey, Built]]
-    names: Built
+    derived: list[Built]  # the name table, and what else is made from the sources and the configuration

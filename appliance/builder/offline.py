@@ -6,9 +6,10 @@ import tempfile
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
-from appliance.builder.catalog import sources_of
 from appliance.builder.feeds import Feed, in_groups, read_group
+from appliance.builder.plan import Plan
 from appliance.builder.publisher import Served, publish
+from appliance.builder.serials import Serials
 from appliance.builder.shelf import Shelf
 from appliance.config.schema import Config
 from appliance.store.opening import open_store
@@ -23,10 +24,11 @@ def temporary_shelf() -> Iterator[Shelf]:
 
 
 @contextlib.asynccontextmanager
-async def built_aside(config: Config) -> AsyncIterator[tuple[Path, Served, list[Feed]]]:
+async def built_aside(config: Config) -> AsyncIterator[tuple[Shelf, Served, list[Feed]]]:
     """A generation of the sources that could be read, in a temporary directory, and every source's feed."""
+    plan = Plan(config)
     with temporary_shelf() as shelf:
-        feeds, store = [Feed(source, shelf) for source in sources_of(config).values()], open_store(config)
+        feeds, store = [Feed(source, shelf) for source in plan.sources.values()], open_store(config)
         await asyncio.gather(*(read_group(group, store, quiet=True) for group in in_groups(feeds)))
         sources = {feed.key: feed.latest for feed in feeds if feed.latest}
-        yield shelf.directory, await publish(shelf, config, sources, 0), feeds
+        yield shelf, await publish(shelf, plan, sources, 0, Serials(None, "", {})), feeds

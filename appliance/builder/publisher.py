@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import msgspec
@@ -9,72 +11,160 @@ import xxhash
 from msgspec.structs import replace
 
 from appliance import VERSION
-from appliance.builder.catalog import sources_of
-from appliance.builder.compose import address_ranges, list_entries, naming_of
+from appliance.builder.catalog import route_key, zone_key
 from appliance.builder.feeds import packed_weight
-from appliance.builder.jobs import BuildNames
-from appliance.builder.ledger import Built, Ledger, SourceKey
-from appliance.builder.naming import Naming
+from appliance.builder.jobs import BuildNames, Job
+from appliance.builder.ledger import NAME_KINDS, Built, Ledger, SourceKey
+from appliance.builder.naming import Contents
+from appliance.builder.plan import Plan
+from appliance.builder.route_jobs import BuildPops, ParseRoutes
+from appliance.builder.serials import Serials, Version
 from appliance.builder.shelf import Shelf
-from appliance.config.schema import Config
+from appliance.builder.tallies import MAX_POPS_COUNTED, Tallies
 from appliance.errors import OperatorError
-from shm.manifest import FILE_NAME, Manifest, WhenAllDown, write_manifest
+from shm.manifest import FILE_NAME, Manifest, RouteEntry, WhenAllDown, write_manifest
+from shm.segment import SegmentError
+from shm.serials import write_serials
 
 log = logging.getLogger(__name__)
+
+_POP_WEIGHT = 30  # bytes of text that take as long to parse as a PoP to encode
 
 
 class Served(NamedTuple):
     """A published generation, and what it was made from."""
 
     manifest: Manifest
-    config: Config
+    plan: Plan
     sources: dict[SourceKey, Built]
     names: Built
+    derived: list[Built]
+    serials: dict[int, int]
 
 
-async def publish(shelf: Shelf, config: Config, sources: dict[SourceKey, Built], announced: int) -> Served:
+def restore_versions(shelf: Shelf) -> dict[int, Version]:
+    segment = next((built.segment for built in shelf.derived.values() if built.segment.startswith("serials")), None)
+    return shelf.open(segment).head(dict[int, Version]) if segment else {}
+
+
+async def publish(
+    shelf: Shelf, plan: Plan, sources: dict[SourceKey, Built], announced: int, serials: Serials
+) -> Served:
     """Write the next generation, or return the shelf's own if that is the same. Not to be run twice at once.
 
     Writing nothing when nothing changed is what lets a restart serve from a full disk.
     """
-    current = shelf.manifest
-    generation = max(announced, current.generation if current else 0) + 1
-    naming = naming_of(config, sources)
-    hosts = [built.segment for key, built in sources.items() if key.kind == "hosts" and built.segment]
-    names = await _name_table(shelf, naming, hosts, generation)
-    manifest = Manifest(
-        generation=generation,
-        hash_key=shelf.hash_key,
-        names=names.segment,
-        lists=list_entries(config, sources),
-        host_soa=naming.soa_rrset(naming.negative_ttl),
-        block_soa=naming.soa_rrset(config.blocking.ttl),
-        when_all_down=WhenAllDown[config.health.unhealthy_policy.upper()],
-        lacks_names=any(
-            key.kind != "blocklist" and not source.implicit and key not in sources
-            for key, source in sources_of(config).items()
-        ),
-        trusted=address_ranges(config.server.trusted),
-        tcp_idle_timeout=float(config.server.tcp_idle_timeout),
-        tcp_connections=config.server.tcp_connections,
-        ledger=msgspec.msgpack.encode(Ledger(list(sources.items()), names)),
-    )
-    if current and replace(manifest, generation=generation - 1) == current and shelf.size(FILE_NAME):
-        return Served(current, config, sources, names)
     try:
-        await asyncio.to_thread(write_manifest, shelf.directory, manifest)
+        return await _Publication(shelf, plan, sources).write(announced, serials)
     except OSError as error:
-        raise OperatorError(f"cannot write a manifest in {shelf.directory}: {error.strerror}") from None
-    shelf.manifest, shelf.names = manifest, names
-    return Served(manifest, config, sources, names)
+        raise OperatorError(f"cannot write in {shelf.directory}: {error.strerror}") from None
+    except SegmentError as error:
+        raise OperatorError(str(error)) from None
 
 
-async def _name_table(shelf: Shelf, naming: Naming, hosts: list[str], serial: int) -> Built:
-    stamp = xxhash.xxh3_128_hexdigest(msgspec.msgpack.encode((VERSION, naming, hosts)))
-    if shelf.names and shelf.names.stamp == stamp and shelf.size(shelf.names.segment):
-        return shelf.names
-    job = BuildNames(str(shelf.new_path("names")), stamp, hosts, naming, serial, shelf.hash_key)
-    built = await shelf.runner.run(job, packed_weight(shelf, [*hosts, *(zone.segment or "" for zone in naming.zones)]))
-    for error in built.refused:
-        log.error("%s", error)
-    return built
+class _Publication:
+    def __init__(self, shelf: Shelf, plan: Plan, sources: dict[SourceKey, Built]) -> None:
+        self._shelf, self._plan, self._sources = shelf, plan, sources
+        self._derived: dict[str, Built] = {}
+
+    async def write(self, announced: int, serials: Serials) -> Served:
+        shelf, plan, current = self._shelf, self._plan, self._shelf.manifest
+        config, naming = plan.config, plan.naming
+        generation = max(announced, current.generation if current else 0) + 1
+        tallies = Tallies(current.tallies if current else [], counting=announced > 0)
+        lacks_names = any(
+            key.kind in NAME_KINDS and not source.implicit and key not in self._sources
+            for key, source in plan.sources.items()
+        )
+        names = await self._names()
+        serials_segment, numbers = await self._serials(names, serials, lacks_names)
+        manifest = Manifest(
+            generation=generation,
+            hash_key=shelf.hash_key,
+            names=names.segment,
+            serials=serials_segment,
+            lists=plan.lists(self._sources, tallies),
+            forwarding=plan.forwarding(tallies),
+            routes=await self._routes(tallies),
+            soa=naming.soa_rrset(naming.negative_ttl),
+            block_soa=naming.soa_rrset(config.blocking.ttl),
+            ns=naming.ns_rrset(),
+            when_all_down=WhenAllDown[config.health.unhealthy_policy.upper()],
+            lacks_names=lacks_names,
+            trusted=plan.trusted,
+            sets=plan.sets(self._sources),
+            transfers=plan.transfers,
+            limits=plan.limits(shelf.hash_key),
+            tallies=tallies.labels,
+            ledger=msgspec.msgpack.encode(Ledger(list(self._sources.items()), list(self._derived.values()))),
+        )
+        if current and replace(manifest, generation=generation - 1) == current and shelf.size(FILE_NAME):
+            manifest = current
+        else:
+            await asyncio.to_thread(write_manifest, shelf.directory, manifest)
+        shelf.manifest, shelf.derived = manifest, self._derived
+        return Served(manifest, plan, self._sources, names, list(self._derived.values()), numbers)
+
+    def _known(self, *inputs: object) -> tuple[str, Built | None]:
+        stamp = xxhash.xxh3_128_hexdigest(msgspec.msgpack.encode((VERSION, inputs)))
+        built = self._derived.get(stamp) or self._shelf.derived.get(stamp)
+        return stamp, built if built and all(map(self._shelf.size, built.files)) else None
+
+    async def _derive(self, kind: str, inputs: object, weight: int, job: Callable[[str, str], Job]) -> Built:
+        stamp, built = self._known(kind, inputs)
+        if not built:
+            built = await self._shelf.runner.run(job(str(self._shelf.new_path(kind)), stamp), weight)
+            for error in built.refused:
+                log.error("%s", error)
+        self._derived[stamp] = built
+        return built
+
+    async def _names(self) -> Built:
+        plan, key = self._plan, self._shelf.hash_key
+        segments = [
+            built.segment
+            for source, built in self._sources.items()
+            if source.kind in ("hosts", "reverse") and built.segment
+        ]
+        zones = (self._sources.get(source) if (source := zone_key(zone)) else None for zone in plan.config.zone)
+        files = [built.segment if built else None for built in zones]
+        return await self._derive(
+            "names",
+            (plan.naming_stamp, segments, files),
+            packed_weight(self._shelf, [*segments, *filter(None, files)]),
+            lambda path, stamp: BuildNames(path, stamp, segments, plan.naming, files, key),
+        )
+
+    async def _serials(self, names: Built, serials: Serials, provisional: bool) -> tuple[str, dict[int, int]]:
+        if serials.followed != (names.segment, provisional):
+            contents = self._shelf.open(names.annex).head(Contents) if names.has_annex else Contents({}, {})
+            await serials.follow(contents, provisional)
+            serials.followed = names.segment, provisional
+        if not (versions := serials.versions):
+            return "", {}
+        numbers = {zone: each.serial for zone, each in versions.items()}
+        stamp, built = self._known("serials", versions)
+        if not built:
+            path = self._shelf.new_path("serials")
+            await asyncio.to_thread(write_serials, path, numbers, versions)
+            built = Built(path.name, stamp)
+        self._derived[stamp] = built
+        return built.segment, numbers
+
+    async def _routes(self, tallies: Tallies) -> list[RouteEntry]:
+        entries, counted = [], set[str]()
+        for route, plan in zip(self._plan.config.route, self._plan.routes, strict=True):
+            table = self._sources.get(route_key(route))
+            if not table or not table.segment:  # all goes to the default
+                table = await self._derive("routes", (), 0, lambda path, stamp: ParseRoutes(path, stamp, [], [], True))
+            slots = []
+            for pop in plan.pops[:MAX_POPS_COUNTED]:
+                if len(counted) < MAX_POPS_COUNTED:
+                    counted.add(pop.name)
+                slots.append(tallies.slot("pop", pop.name) if pop.name in counted else 0)
+            job = partial(
+                BuildPops, table=table.segment, pops=plan.pops, default=plan.default, ttl=plan.ttl, tallies=slots
+            )
+            pops = await self._derive("pops", (table.segment, plan.stamp, slots), len(plan.pops) * _POP_WEIGHT, job)
+            entries.append(RouteEntry(table.segment, pops.segment))
+        return entries

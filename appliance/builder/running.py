@@ -48,8 +48,10 @@ class Runner:
             async with self._huge if weight > _HUGE_BYTES else self._heavy:
                 outcome = await _run_in_child(job, progress)
         if isinstance(outcome, _Failure):
-            with contextlib.suppress(OSError):
-                Path(job.path).unlink()  # noqa: ASYNC240
+            path = Path(job.path)
+            for file in Built(path.name, "", has_annex=True).files:
+                with contextlib.suppress(OSError):
+                    path.with_name(file).unlink()
             raise (SourceError if outcome.of_source else OperatorError)(outcome.cause)
         return outcome
 

@@ -10,16 +10,29 @@ from pathlib import Path
 import msgspec
 
 from appliance.builder import entries_segment
-from appliance.builder.ledger import Built, Ledger, SourceKey
+from appliance.builder.ledger import NAME_KINDS, Built, Ledger, SourceKey
+from appliance.builder.naming import DIGESTS_FORMAT
+from appliance.builder.route_jobs import RULES_FORMAT
 from appliance.builder.running import Runner
 from appliance.state_dir import downloads_dir, segments_dir
-from shm import block_index, name_table
+from shm import block_index, manifest, name_table, route_trie, serials
 from shm.manifest import FILE_NAME, Manifest, read_manifest
-from shm.segment import Format, Segment, SegmentError
+from shm.route_writer import POPS_FORMAT
+from shm.segment import Segment, SegmentError
 
 log = logging.getLogger(__name__)
 
-_FORMATS = {"hosts": entries_segment.FORMAT, "zone": entries_segment.FORMAT, "blocklist": block_index.FORMAT}
+FORMATS = {  # by how a file's name begins
+    **dict.fromkeys(NAME_KINDS, entries_segment.FORMAT),
+    FILE_NAME: manifest.FORMAT,
+    "blocklist": block_index.FORMAT,
+    "routes": route_trie.FORMAT,
+    "annex-routes": RULES_FORMAT,
+    "pops": POPS_FORMAT,
+    "names": name_table.FORMAT,
+    "annex-names": DIGESTS_FORMAT,
+    "serials": serials.FORMAT,
+}
 _SUFFIX = ".segment"
 
 
@@ -32,26 +45,24 @@ class Shelf:
         self.runner = Runner()
         self.hash_key = secrets.token_bytes(16)
         self.manifest: Manifest | None = None
-        self.names: Built | None = None  # None unless the manifest's name table is sound
+        self.derived: dict[str, Built] = {}  # by stamp
         self.restored: dict[SourceKey, Built] = {}
         for scratch in directory.glob("*.scratch"):  # of a build that was killed
             shutil.rmtree(scratch, ignore_errors=True)
         if not (directory / FILE_NAME).exists():
             return
         try:
-            manifest = read_manifest(directory)
-            ledger = msgspec.msgpack.decode(manifest.ledger, type=Ledger)
+            last = read_manifest(directory)
+            ledger = msgspec.msgpack.decode(last.ledger, type=Ledger)
         except (SegmentError, msgspec.DecodeError) as error:
             log.warning("%s; building everything again", error)
             return
-        self.manifest, self.hash_key = manifest, manifest.hash_key
-        self.restored = {
-            key: built
-            for key, built in ledger.sources
-            if not built.segment or self._is_sound(built.segment, _FORMATS[key.kind])
-        }
-        if self._is_sound(manifest.names, name_table.FORMAT):
-            self.names = ledger.names
+        self.manifest, self.hash_key = last, last.hash_key
+        self.restored = {key: built for key, built in ledger.sources if self._is_sound(built)}
+        self.derived = {built.stamp: built for built in ledger.derived if self._is_sound(built)}
+
+    def open(self, file: str) -> Segment:
+        return Segment(self.directory / file, FORMATS[file.rpartition("-")[0]])
 
     def new_path(self, kind: str) -> Path:
         """A name never used before: workers know a segment by it."""
@@ -67,9 +78,10 @@ class Shelf:
     def all_but(self, keep: Set[str]) -> list[Path]:
         return [path for path in self.directory.glob(f"*{_SUFFIX}") if path.name not in keep]
 
-    def _is_sound(self, segment: str, form: Format) -> bool:
+    def _is_sound(self, built: Built) -> bool:
         try:
-            Segment(self.directory / segment, form).verify()
+            for file in built.files:
+                self.open(file).verify()
         except SegmentError as error:
             log.warning("%s; building it again", error)
             return False
@@ -80,3 +92,7 @@ def delete(paths: list[Path]) -> None:
     for path in paths:
         with contextlib.suppress(OSError):
             path.unlink()
+
+
+def formats_stamp() -> str:
+    return " ".join(sorted({f"{kind}/{version}" for kind, version in FORMATS.values()}))

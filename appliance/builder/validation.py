@@ -1,11 +1,14 @@
 """Whether a value is fit to be stored: it is built, aside, as each source that names its key would build it."""
 
+import contextlib
+
 from appliance.builder.catalog import Source, sources_of
 from appliance.builder.feeds import Feed
 from appliance.builder.ledger import Built, SourceKey
 from appliance.builder.offline import temporary_shelf
 from appliance.config.schema import Config
 from appliance.errors import OperatorError
+from appliance.sources.routes import read_routes
 from appliance.sources.text import Document, SourceError
 from appliance.store.interface import covers
 from appliance.store.opening import layout_of
@@ -22,6 +25,9 @@ async def validate(config: Config, key: str, value: bytes, label: str) -> str | 
         skipped = max([(await _build(source, document)).skipped for source in named])
         return f"{skipped:,} lines are skipped; `shardns check` shows them" if skipped else None
     causes = []
+    with contextlib.suppress(SourceError):
+        if read_routes([document], None)[0]:
+            return f"no source in the configuration names store:{key}; it reads as routes"
     for guess in _guesses(key):
         try:
             await _build(Source(guess, label, config.download, 0), document)

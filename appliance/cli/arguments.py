@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 from appliance import VERSION
 from appliance.cli import conversions as to
 from appliance.logs import printable
+from shm.counters import RESULT_NAMES
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,20 +49,22 @@ class _Commands:
 def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="shardns",
-        description="A DNS appliance for hosts, zones and blocklists.",
+        description="A DNS appliance: blocklists, CDN routing, hosts and zones, forwarding, and reverse zones.",
         epilog="example: shardns serve --hosts /etc/hosts --blocklist ads.txt",
     )
     parser.add_argument("--version", action="version", version=f"shardns {VERSION}")
-    parser.set_defaults(config=None, state_dir=None, json=False, listen=[], workers=None)
+    parser.set_defaults(config=None, state_dir=None, json=False, listen=[], workers=None, user=None, upstream=[])
     parser.set_defaults(hosts=[], blocklist=[], db_file=None, db_block_ipv4=[], db_block_ipv6=[])
     commands = _Commands(parser)
     _add_serving(commands)
+    _add_controlling(commands)
     _add_hosts(commands.group("host", "change the hosts kept in the store", "add 192.0.2.1 www.example.com"))
     for action in ("block", "allow"):
         _add_rules(commands.group(action, f"change the {action} rules kept in the store", "add ads.example"), action)
+    _add_reverse(commands.group("reverse", "change the reverse zones kept in the store", "list"))
     _add_store(commands.group("store", "keep any source in the store", "put /lists/ads ads.txt"))
     convert = commands.add("convert", "print another server's configuration as ours", "corefile Corefile")
-    convert.add_argument("kind", choices=["corefile"])
+    convert.add_argument("kind", choices=["corefile", "dnsmasq"])
     convert.add_argument("file", metavar="FILE")
     return parser.parse_args(argv)
 
@@ -74,6 +77,7 @@ def _add_serving(commands: _Commands) -> None:
     serve = commands.add("serve", "answer queries, in the foreground", "--listen 127.0.0.1:5300 --hosts hosts", False)
     _repeatable(serve, "--listen", "IP:PORT", "in place of server.listen", type=to.listen)
     serve.add_argument("--workers", metavar="N", type=to.workers, help="in place of server.workers")
+    serve.add_argument("--user", metavar="NAME", help="in place of server.user")
     check = commands.add("check", "validate the configuration and its sources", "--blocklist ads.txt")
     commands.add("status", "show the workers and sources of the running appliance", "--json")
     commands.add("reload", "read the configuration and its sources again", "-c shardns.toml")
@@ -81,12 +85,45 @@ def _add_serving(commands: _Commands) -> None:
     explain.add_argument("name", metavar="NAME", type=to.asked_name, help="a name, or an address to look up in reverse")
     explain.add_argument("type", metavar="TYPE", nargs="?", type=to.record_type, help="default: A; PTR for an address")
     explain.add_argument("--client", metavar="IP", default="127.0.0.1", type=to.client, help="default: 127.0.0.1")
+    explain.add_argument("--ecs", metavar="CIDR", type=to.subnet, help="the client subnet that a resolver would send")
     for each in (serve, check, explain):
+        _repeatable(each, "--upstream", "URL", "in place of forward.upstreams", type=to.upstream)
         _repeatable(each, "--hosts", "SOURCE", "one more hosts source")
         _repeatable(each, "--blocklist", "SOURCE", "one more blocklist")
         each.add_argument("--db-file", metavar="FILE", help="a blocklist that is a dnsmasq-sqlite database")
         _repeatable(each, "--db-block-ipv4", "IP", "its sinkhole", type=to.ipv4_list, action="extend")
         _repeatable(each, "--db-block-ipv6", "IP", "its sinkhole", type=to.ipv6_list, action="extend")
+
+
+def _add_controlling(commands: _Commands) -> None:
+    commands.add("upgrade", "replace every process with the code now on disk, losing no query")
+    tail = commands.add("tail", "follow queries as they are answered", "--name example.com --result blocked")
+    tail.add_argument("--name", metavar="DOMAIN", type=to.domain, help="only this name and those below it")
+    tail.add_argument("--client", metavar="CIDR", type=to.subnet, help="only from this address or network")
+    tail.add_argument("--type", metavar="TYPE", type=to.record_type, help="only of this type")
+    _repeatable(tail, "--result", "RESULT", f"only these, of {', '.join(RESULT_NAMES)}", choices=RESULT_NAMES)
+    tail.add_argument("-n", "--count", metavar="N", type=to.count, help="stop after so many")
+    flush = commands.group("cache", "act on the cache", "flush").add("flush", "forget cached answers", "example.com")
+    flush.add_argument("name", metavar="NAME", nargs="?", type=to.asked_name, help="only this name and those below it")
+
+
+def _add_reverse(actions: _Commands) -> None:
+    create = actions.add("create", "give a network reverse names", "10.0.0.0/8 'host-{ip}.example.com.'")
+    create.add_argument("cidr", metavar="CIDR")
+    create.add_argument("pattern", metavar="PATTERN")
+    create.add_argument("--ttl", metavar="SECONDS", type=to.ttl, default=0, help="default: 3600")
+    for each in (create, actions.add("list", "print the zones", "--org acme")):
+        each.add_argument("--org", metavar="ID", default="")
+        each.add_argument("--project", metavar="ID", default="")
+    for name, summary in (("get", "print a zone"), ("delete", "delete a zone and its overrides")):
+        actions.add(name, summary, "10.0.0.0/8").add_argument("zone", metavar="ZONE", help="its id or its CIDR")
+    resolve = actions.add("resolve", "print an address's name", "10.1.2.3")
+    override = actions.add("override", "give one address a name of its own", "10.0.0.1 gateway.example.com")
+    for each in (resolve, override):
+        each.add_argument("address", metavar="IP", type=to.address)
+    naming = override.add_mutually_exclusive_group(required=True)
+    naming.add_argument("name", metavar="NAME", nargs="?")
+    naming.add_argument("--remove", action="store_true", help="go back to the pattern")
 
 
 def _add_hosts(actions: _Commands) -> None:

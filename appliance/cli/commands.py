@@ -2,28 +2,33 @@
 
 import argparse
 import asyncio
+import importlib
 import sys
 
 import msgspec
 
-from appliance.cli import converting, hosts, inspecting, rules, sources
 from appliance.cli.invocation import Command, Invocation
 from appliance.config.load import Origin
 from appliance.errors import OperatorError
 from appliance.logs import printable
 
-_COMMANDS: dict[str, Command] = {
-    **inspecting.COMMANDS,
-    **hosts.COMMANDS,
-    **rules.COMMANDS,
-    **sources.COMMANDS,
-    **converting.COMMANDS,
+_MODULES = {  # each is imported only when it is needed
+    **dict.fromkeys(("check", "status", "reload", "explain"), "inspecting"),
+    **dict.fromkeys(("upgrade", "tail", "cache"), "controlling"),
+    "host": "hosts",
+    "block": "rules",
+    "allow": "rules",
+    "store": "sources",
+    "reverse": "reverse",
+    "convert": "converting",
 }
 
 
 def run_command(arguments: argparse.Namespace, origin: Origin) -> int:
-    result = asyncio.run(_COMMANDS[arguments.command](Invocation(arguments, origin)))
-    if arguments.json:
+    module = importlib.import_module(f"{__package__}.{_MODULES[arguments.command.split()[0]]}")
+    command: Command = module.COMMANDS[arguments.command]
+    result = asyncio.run(command(Invocation(arguments, origin)))
+    if arguments.json and result.report is not None:
         print(msgspec.json.format(msgspec.json.encode(result.report)).decode())
     elif isinstance(result.text, bytes):
         sys.stdout.buffer.write(result.text)

@@ -6,13 +6,15 @@ import ipaddress
 from collections.abc import Callable
 from typing import TypeVar
 
-from appliance.config.schema import MAX_WORKERS
-from appliance.config.values import DomainName, ListenAddress
-from appliance.domain_names import name_text, parse_address, parse_owner, parse_type, reverse_name
+from appliance.config.values import DomainName, ListenAddress, UpstreamUrl
+from appliance.control.questions import parse_asked, parse_subnet
+from appliance.domain_names import parse_address, parse_owner, parse_type
 from appliance.errors import quoted
 from appliance.sources.lists.rules import parse_listed
 from appliance.sources.options import MAX_WEIGHT, parse_number, parse_probe
+from shm.board import MAX_WORKERS
 from shm.rrset import MAX_TTL
+from shm.wire_names import name_text
 
 _Value = TypeVar("_Value")
 
@@ -30,6 +32,9 @@ def usage(convert: Callable[[str], _Value]) -> Callable[[str], _Value]:
     return checked
 
 
+asked_name = usage(parse_asked)
+subnet = usage(parse_subnet)
+domain = usage(lambda text: bytes(DomainName(text)))
 record_type = usage(parse_type)
 probe = usage(parse_probe)
 address = usage(parse_address)
@@ -58,11 +63,16 @@ def revision(text: str) -> int:
 
 
 @usage
-def asked_name(text: str) -> bytes:
-    try:
-        return reverse_name(parse_address(text))
-    except ValueError:
-        return parse_owner(text) if text.startswith("*.") else bytes(DomainName(text))
+def count(text: str) -> int:
+    if not (text.isdecimal() and int(text)):
+        raise ValueError(f"{quoted(text)} is not a number above 0")
+    return int(text)
+
+
+@usage
+def upstream(text: str) -> str:
+    UpstreamUrl(text)
+    return text
 
 
 @usage

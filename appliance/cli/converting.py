@@ -7,9 +7,10 @@ import tomli_w
 from appliance.cli.invocation import Command, Invocation, Result, remark
 from appliance.config.load import Flags, Origin, parse_config
 from appliance.convert.corefile import convert_corefile
+from appliance.convert.dnsmasq import convert_dnsmasq
 from appliance.sources.text import Document
 
-_CONVERTERS = {"corefile": convert_corefile}
+_CONVERTERS = {"corefile": convert_corefile, "dnsmasq": convert_dnsmasq}
 _MAX_BYTES = 64 * 2**20
 
 
@@ -19,7 +20,7 @@ async def _convert(invocation: Invocation) -> Result:
     text = tomli_w.dumps(conversion.config, multiline_strings=True)
     parse_config(Origin(Flags(str(Path.cwd())), f"{file}, converted", text))
     for left in conversion.left_out:
-        remark(f"{left.source}:{left.line}: {left.reason}")
+        remark(f"{left.source}{f':{left.line}' if left.line else ''}: {left.reason}")
     return Result({"toml": text, "left_out": conversion.left_out}, text.encode())
 
 

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from msgspec import Struct
 
 from appliance.cli.invocation import Command, Invocation, Result, remark
-from appliance.domain_names import address_text, name_text, parse_owner
+from appliance.domain_names import parse_owner
 from appliance.errors import OperatorError
 from appliance.sources.hosts import Host, read_hosts
 from appliance.sources.options import Options
 from appliance.sources.text import Document, SourceError
 from appliance.store.interface import read_one, retrying
+from shm.wire_names import address_text, name_text
 
 
 class HostReport(Struct):

@@ -5,23 +5,25 @@ import contextlib
 import sys
 from pathlib import Path
 
-from appliance.builder.offline import built_aside
 from appliance.cli import render
 from appliance.cli.invocation import Command, Invocation, Result, remark
 from appliance.config.load import find_state_dir
 from appliance.control.client import NotRunningError, call
-from appliance.control.explain import explain
 from appliance.control.messages import CheckReport, Explanation, Question, ReloadReport, StatusReport
-from appliance.control.status import join_errors, source_reports
-from appliance.errors import OperatorError
+from appliance.control.questions import make_question
+from appliance.errors import OperatorError, join_errors
 from appliance.logs import show_progress
 from shm.board import Board
-from shm.rrset import PTR, A
 
 _PATIENCE = 30
 
 
 async def _check(invocation: Invocation) -> Result:
+    from appliance.admin.access import Access  # here, so that the other commands start sooner
+    from appliance.builder.offline import built_aside
+    from appliance.control.status import source_reports
+
+    Access(invocation.config.admin)
     async with built_aside(invocation.config) as (_, served, feeds):
         errors = [error for feed in feeds for error in feed.errors] + served.names.refused
         report = CheckReport(not errors, join_errors(errors), source_reports(feeds))
@@ -54,25 +56,27 @@ async def _show_builds(state_dir: Path) -> None:
 
 
 async def _explain(invocation: Invocation) -> Result:
-    report = await _explanation(invocation)
+    given = invocation.arguments
+    report = await explanation(invocation, make_question(given.name, given.type, given.client, given.ecs))
     return Result(report, render.explanation(report))
 
 
-async def _explanation(invocation: Invocation) -> Explanation:
+async def explanation(invocation: Invocation, question: Question) -> Explanation:
     arguments, origin = invocation.arguments, invocation.origin
-    usual_type = PTR if arguments.name.endswith((b"\x07in-addr\x04arpa\0", b"\x03ip6\x04arpa\0")) else A
-    question = Question(arguments.name, usual_type if arguments.type is None else arguments.type, arguments.client)
-    if not (arguments.hosts or arguments.blocklist or arguments.db_file):
+    if not (arguments.hosts or arguments.blocklist or arguments.db_file or arguments.upstream):
         try:
-            return await call(find_state_dir(origin), "Explain", question, Explanation, _PATIENCE)
+            return await call(find_state_dir(origin), "Explain", question, Explanation, _PATIENCE + 10)
         except NotRunningError as error:
             if origin.path is None:
                 raise
             remark(f"{error}; reading the sources instead")
-    async with built_aside(invocation.config) as (directory, served, feeds):
+    from appliance.builder.offline import built_aside  # here, so that asking a running appliance is quick
+    from appliance.control.explain import Explainer
+
+    async with built_aside(invocation.config) as (shelf, served, feeds):
         if errors := join_errors([error for feed in feeds for error in feed.errors]):
             raise OperatorError(errors)
-        return await explain(directory, served, question, Board(0), [])
+        return await Explainer(shelf, served, Board()).explain(question, [], None)
 
 
 COMMANDS: dict[str, Command] = {"check": _check, "status": _status, "reload": _reload, "explain": _explain}

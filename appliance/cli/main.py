@@ -1,5 +1,6 @@
 """The entry point: exit status 0 for success, 1 for failure and 2 for wrong usage."""
 
+import argparse
 import logging
 import os
 import signal
@@ -7,7 +8,7 @@ import sys
 from pathlib import Path
 
 from appliance.cli.arguments import parse_arguments
-from appliance.config.load import Flags, find_origin
+from appliance.config.load import Flags, Origin, find_origin
 from appliance.errors import OperatorError, describe_os_error
 from appliance.logs import log_as, printable
 
@@ -15,29 +16,20 @@ from appliance.logs import log_as, printable
 def main(argv: list[str] | None = None) -> int:
     arguments = parse_arguments(argv)
     try:
-        flags = Flags(
-            str(Path.cwd()),
-            arguments.listen,
-            arguments.hosts,
-            arguments.blocklist,
-            arguments.workers,
-            arguments.state_dir,
-            arguments.db_file,
-            arguments.db_block_ipv4,
-            arguments.db_block_ipv6,
-        )
-        origin = find_origin(arguments.config, flags)
         # Imported by need: the supervisor must not hold gRPC, and the commands start faster without trio.
         if arguments.command == "serve":
-            from appliance.supervisor.supervisor import serve
+            from appliance.supervisor import handover, starting, systemd
 
             log_as("supervisor")
-            serve(origin)
+            if handover.VARIABLE in os.environ:
+                starting.resume()
+            else:
+                starting.serve(_origin(arguments), systemd.activated_sockets())
             return 0
         from appliance.cli.commands import run_command
 
         log_as("shardns", logging.CRITICAL)
-        return run_command(arguments, origin)
+        return run_command(arguments, _origin(arguments))
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except BrokenPipeError:  # as with `| head`
@@ -47,3 +39,20 @@ def main(argv: list[str] | None = None) -> int:
         cause = describe_os_error(error) if isinstance(error, OSError) else str(error)
         print(f"shardns: {printable(cause)}", file=sys.stderr)
         return 1
+
+
+def _origin(arguments: argparse.Namespace) -> Origin:
+    flags = Flags(
+        cwd=str(Path.cwd()),
+        listen=arguments.listen,
+        hosts=arguments.hosts,
+        blocklists=arguments.blocklist,
+        workers=arguments.workers,
+        state_dir=arguments.state_dir,
+        db_file=arguments.db_file,
+        db_ipv4=arguments.db_block_ipv4,
+        db_ipv6=arguments.db_block_ipv6,
+        upstreams=arguments.upstream,
+        user=arguments.user,
+    )
+    return find_origin(arguments.config, flags)

@@ -37,13 +37,23 @@ def status(report: StatusReport) -> Iterator[str]:
     yield f"{state}: generation {report.generation}, pid {report.pid}, on {', '.join(report.listen)}"
     if report.error:
         yield f"  error: {report.error}"
-    results = ", ".join(f"{count:,} {result}" for result, count in report.results.items())
+    results = ", ".join(f"{count:,} {result}" for result, count in report.results.items() if count) or "none"
     yield f"queries: {results}; replies: {report.truncated:,} truncated, {report.unsent:,} unsent"
     for number, worker in enumerate(report.workers):
         state = f"pid {worker.pid}, generation {worker.generation}" if worker.pid else "waiting to restart"
         yield f"worker {number}: {state}, {worker.queries:,} queries, {worker.restarts} restarts"
     for source in report.sources:
         yield from _source(source)
+    for upstream in report.upstreams:
+        state = upstream.error or ("ok" if upstream.healthy else "failing")
+        latency = f", {upstream.latency * 1000:.1f} ms" if upstream.latency else ""
+        counts = f"{upstream.queries:,} queries, {upstream.failures:,} failures"
+        yield f"upstream {upstream.upstream}: {state}, {counts}{latency}"
+    if report.upstreams:
+        cache = report.cache
+        yield f"cache: {cache.answers:,} answers in {cache.used / 1e6:.1f} of {cache.size / 1e6:.1f} MB"
+    for kept in report.sets:
+        yield f"set {kept.set}: " + (f"error: {kept.error}" if kept.error else f"{kept.addresses:,} addresses")
     if report.health:
         down = [each for each in report.health if not each.healthy]
         yield f"health: {len(report.health) - len(down):,} up, {len(down):,} down"
@@ -55,7 +65,7 @@ def status(report: StatusReport) -> Iterator[str]:
 
 
 def explanation(report: Explanation) -> Iterator[str]:
-    yield f"{report.name} {report.type} from {report.client}: {report.rcode}"
+    yield f"{report.name} {report.type} from {report.client}: {report.rcode or 'not asked'}"
     rows = [
         *(("answer", record) for record in report.answer),
         *(("authority", record) for record in report.authority),
@@ -63,6 +73,10 @@ def explanation(report: Explanation) -> Iterator[str]:
         ("matched", report.matched),
         ("source", report.source),
         ("zone", report.zone),
+        ("PoP", report.pop),
+        ("rule", report.rule or (report.pop and "none, so the default")),
+        ("scope", None if report.scope is None else f"/{report.scope}"),
+        ("upstreams", ", ".join(report.upstreams)),
         *(("health", _health(each)) for each in report.health),
     ]
     yield from (f"  {title + ':':<11}{value}" for title, value in rows if value)

@@ -3,12 +3,12 @@
 import msgspec
 
 from appliance.cli.invocation import Command, Invocation, Result, remark
-from appliance.domain_names import address_text
 from appliance.errors import OperatorError
 from appliance.sources.lists.stored import StoredRule, decode_rule
 from appliance.store.interface import read_one
 from appliance.store.large_values import put_value
 from shm.rrset import MAX_ADDRESSES
+from shm.wire_names import address_text
 
 
 def _prefix(invocation: Invocation) -> str:

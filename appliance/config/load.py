@@ -13,7 +13,7 @@ import msgspec
 from msgspec.structs import fields, replace
 
 from appliance.config.schema import Blocklist, Config, Section
-from appliance.config.values import Duration, ListenAddress, Location, Secret, Size, resolve_path
+from appliance.config.values import Duration, ListenAddress, Location, Secret, Size, UpstreamUrl, resolve_path
 from appliance.errors import OperatorError, quoted
 from appliance.sources.hosts import parse_hosts
 from appliance.sources.text import Document, SourceError, read_lines
@@ -36,6 +36,9 @@ class Flags(msgspec.Struct, frozen=True):
     db_file: str | None = None
     db_ipv4: list[str] = msgspec.field(default_factory=list)
     db_ipv6: list[str] = msgspec.field(default_factory=list)
+    upstreams: list[str] = msgspec.field(default_factory=list)
+    user: str | None = None
+    rehearsal: bool = False  # it is only to show that it can start, and must touch nothing outside its state directory
 
 
 class Origin(msgspec.Struct, frozen=True):
@@ -119,6 +122,7 @@ def _with_flags(config: Config, flags: Flags) -> Config:
         config.server,
         listen=[ListenAddress(text) for text in flags.listen] or config.server.listen,
         workers=flags.workers or config.server.workers,
+        user=flags.user or config.server.user,
         state_dir=config.server.state_dir if flags.state_dir is None else resolve_path(flags.state_dir, cwd),
     )
     hosts = replace(config.hosts, sources=config.hosts.sources + [Location(text, cwd) for text in flags.hosts])
@@ -129,7 +133,9 @@ def _with_flags(config: Config, flags: Flags) -> Config:
         lists.append(Blocklist(Location(flags.db_file, cwd), format="sqlite", ipv4=ipv4 or None, ipv6=ipv6 or None))
     else:
         blocking = replace(blocking, ipv4=ipv4 or blocking.ipv4, ipv6=ipv6 or blocking.ipv6)
-    return replace(config, server=server, hosts=hosts, blocklist=lists, blocking=blocking)
+    upstreams = [UpstreamUrl(text) for text in flags.upstreams] or config.forward.upstreams
+    forward = replace(config.forward, upstreams=upstreams)
+    return replace(config, server=server, hosts=hosts, blocklist=lists, blocking=blocking, forward=forward)
 
 
 def _sections_in(section: type[Section]) -> dict[str, type[Section]]:

@@ -2,14 +2,18 @@
 
 import ipaddress
 import re
+import socket
 from pathlib import Path
 from typing import Literal, Self
 from urllib.parse import urlsplit
 
-from appliance.domain_names import MAX_WIRE, ROOT, parse_name
+from appliance.domain_names import parse_address, parse_name, parse_owner
 from appliance.errors import OperatorError, quoted
+from appliance.sources.options import parse_options
 from appliance.sources.text import Document, read_text
+from shm.wire_names import MAX_WIRE, ROOT
 
+_UPSTREAM_PORTS = {"udp": 53, "tcp": 53, "tls": 853, "https": 443}
 _UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _DURATION_PART = re.compile(r"(\d+(?:\.\d+)?)(ms|s|m|h|d)")
 _HOST_AND_PORT = re.compile(r"\[(?P<bracketed>[^]]+)](?::(?P<after>.*))?|(?P<host>[^:]*):(?P<port>[^:]*)")
@@ -67,6 +71,27 @@ class ListenAddress(str):
         self = super().__new__(cls, f"[{address}]:{int(port)}" if address.version == 6 else f"{address}:{int(port)}")
         self.address, self.port = address, int(port)
         return self
+
+    @property
+    def family(self) -> int:
+        return socket.AF_INET6 if self.address.version == 6 else socket.AF_INET
+
+    @property
+    def reachable(self) -> str:
+        """An address at which this machine reaches it."""
+        return (
+            str(self.address)
+            if not self.address.is_unspecified
+            else "::1"
+            if self.address.version == 6
+            else "127.0.0.1"
+        )
+
+    def takes(self, host: str, port: int) -> bool:
+        """Whether a packet to there is sure to come here."""
+        other = ipaddress.ip_address(host)
+        covers = self.address.is_unspecified and self.address.version >= other.version
+        return port == self.port and (other == self.address or (covers and (other.is_loopback or other.is_unspecified)))
 
 
 class EtcdEndpoint(str):
@@ -129,3 +154,52 @@ def resolve_path(text: str, base: Path) -> Path:
     if "\0" in text or not text:
         raise ValueError(f"{quoted(text)} is not a path")
     return base / (Path.home() / text[2:] if text.startswith("~/") else text)
+
+
+class UpstreamUrl(str):
+    """An address with or without a port, or a URL. After #, the name that its certificate must have."""
+
+    transport: str
+    host: str
+    port: int
+    path: str
+    name: str
+
+    def __new__(cls, text: str) -> Self:
+        written = text if "://" in text else f"udp://{ListenAddress(text)}"
+        url = urlsplit(written)
+        host, secure = url.hostname or "", url.scheme in ("tls", "https")
+        if url.scheme not in _UPSTREAM_PORTS or not host or url.username is not None or url.port == 0:
+            raise ValueError('expected an upstream such as "192.0.2.1", or a URL with tcp://, tls:// or https://')
+        if (url.path.strip("/") or url.query) and url.scheme != "https":
+            raise ValueError(f"{url.scheme}:// takes no path")
+        if not secure:
+            host = str(ListenAddress(f"[{host}]").address)
+        for name in (host, url.fragment or host):
+            if ":" not in name:
+                parse_name(name)
+        private = url.scheme == "https" and (url.query or url.path not in ("", "/dns-query"))  # such as an account's id
+        self = super().__new__(cls, f"https://{url.netloc}/..." if private else text)
+        self.transport, self.host, self.port = url.scheme, host, url.port or _UPSTREAM_PORTS[url.scheme]
+        self.path, self.name = (url.path or "/dns-query") + (f"?{url.query}" if url.query else ""), url.fragment or host
+        return self
+
+
+class PopAddress:
+    """An address, and then a hosts line's options."""
+
+    def __init__(self, text: str) -> None:
+        words = text.replace("#", " ").replace("+etcdhosts", " ").split() or [""]
+        self.address, self.options = parse_address(words[0]), parse_options(words[1:])
+
+
+class RouteName(bytes):
+    def __new__(cls, text: str) -> Self:
+        return super().__new__(cls, parse_owner(text))
+
+
+class KernelName(str):
+    def __new__(cls, text: str) -> Self:
+        if not re.fullmatch(r"[!-~]{1,255}", text):
+            raise ValueError(f"{quoted(text)} is not the name of a set")
+        return super().__new__(cls, text)

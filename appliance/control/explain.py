@@ -1,15 +1,20 @@
 """Why a question gets its answer. The engine decides, as for any query; this only puts its reason into words."""
 
 import asyncio
-import struct
-from pathlib import Path
-from typing import TYPE_CHECKING
+import ipaddress
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, Any
 
-from appliance.builder.compose import naming_of
+import msgspec
+
+from appliance.builder.catalog import route_key
 from appliance.builder.entries_segment import EntriesSegment
+from appliance.builder.ledger import NAME_KINDS
 from appliance.builder.publisher import Served
+from appliance.builder.route_jobs import matched_rule
+from appliance.builder.shelf import Shelf
 from appliance.control.messages import Explanation, HealthReport, Question
-from appliance.domain_names import WILDCARD_LABEL, address_of_reverse_name, name_text, suffixes
+from appliance.control.questions import query_for
 from appliance.errors import OperatorError
 from shm.board import Board
 from shm.counters import Lane
@@ -17,83 +22,143 @@ from shm.entries import Found, Layer, find_entries
 from shm.name_table import Role
 from shm.rrset import AAAA, CNAME, A
 from shm.segment import SegmentError
-from workers.addresses import pack_client
-from workers.answering.engine import Engine
+from shm.wire_names import WILDCARD_LABEL, address_of_reverse_name, name_text, suffixes
+from workers.addresses import IPV4_PREFIX, pack_client
+from workers.answering.engine import SECONDARY, Engine
 from workers.answering.view import View
+from workers.forwarding.answers import failure
 
 if TYPE_CHECKING:
-    from dns.rrset import RRset
+    from workers.answering.engine import Reason
 
 _PLACES_SHOWN = 10
 _REASONS = {
     "invalid": "this is not a type that can be asked for",
-    "unsupported": "zone transfers are not offered",
+    "unsupported": "the client may not transfer zones",
+    "secondary": "the client may transfer zones",
     "local": "a host or zone has the name",
     "zone": "the zone has no such name",
     "delegated": "the zone delegates the name to other servers",
+    "route": "a route has the name",
+    "pattern": "a reverse zone has the name",
     "untrusted": "the client is not trusted, and no zone answers for the name",
     "blocked": "a block rule matches",
-    "allowed": "an allow rule matches, and there is no other data for the name",
-    "unknown": "the name is neither local nor blocked",
+    "allowed": "an allow rule matches, and there is no upstream for the name",
+    "unknown": "the name is neither local nor blocked, and there is no upstream for it",
+    "cached": "the cache has an upstream's answer",
+    "forwarded": "the name is neither local nor blocked, so an upstream is asked",
+    "failed": "no upstream answers",
 }
 
-
-async def explain(
-    directory: Path, served: Served, question: Question, board: Board, health: list[HealthReport]
-) -> Explanation:
-    import dns.message  # here, as it is slow to import
-    import dns.rcode
-    import dns.rdatatype
-
-    try:  # all mapped before the first await, after which a newer generation may delete them
-        view = View(directory, served.manifest)
-        inputs = [memoryview(naming_of(served.config, served.sources).inline)] + [
-            EntriesSegment(directory / built.segment).entries
-            for key, built in served.sources.items()
-            if key.kind in ("hosts", "zone") and built.segment
-        ]
-    except SegmentError as error:
-        raise OperatorError(str(error)) from None
-    query = struct.pack(">6H", 0, 0, 1, 0, 0, 0) + question.name + struct.pack(">2H", question.type, 1)
-    wire, why = Engine(view, Lane(), board).answer(query, pack_client(question.client), stream=True)
-    reply = dns.message.from_wire(wire, one_rr_per_rrset=True)
-    by_depth = suffixes(question.name)
-
-    stage = "allowed" if why["stage"] == "unknown" and why["list_number"] >= 0 else why["stage"]
-    reason = _REASONS[stage]
-    matched = source = None
-    if why["matched_depth"] >= 0:
-        matched = name_text((WILDCARD_LABEL if why["covers_subdomains"] else b"") + by_depth[why["matched_depth"]])
-    if why["list_number"] >= 0:
-        source = served.manifest.lists[why["list_number"]].name
-        if why["pattern_number"] >= 0:
-            matched = view.pattern(why["list_number"], why["pattern_number"]).text
-    elif matched:
-        owner = by_depth[why["matched_depth"]]
-        source = await asyncio.to_thread(_places, inputs, owner, why["covers_subdomains"], question.type) or "[[zone]]"
-        reason += "" if reply.answer or stage != "local" else ", but no record of this type"
-    elif reply.rcode() == dns.rcode.SERVFAIL:
-        reason = "a source of the zone's names has never been read"
-    elif stage == "zone" and not reply.rcode():
-        reason = "the name exists only because names below it do"
-    return Explanation(
-        name=name_text(question.name),
-        type=dns.rdatatype.to_text(dns.rdatatype.RdataType.make(question.type)),
-        client=question.client,
-        rcode=dns.rcode.to_text(reply.rcode()),
-        answer=_lines(reply.answer),
-        authority=_lines(reply.authority),
-        stage=stage,
-        reason=reason,
-        source=source,
-        matched=matched,
-        zone=name_text(by_depth[why["zone_depth"]]) if why["zone_depth"] >= 0 else None,
-        health=[each for each in health if each.name in (matched, name_text(question.name))],
-    )
+Fetch = Callable[[bytes], Awaitable[bytes | None]]  # from a need to an answer
 
 
-def _lines(records: list["RRset"]) -> list[str]:
-    return [record.to_text() for record in records]
+class Explainer:
+    """It maps all that it needs at once, since a newer generation may delete the files at any await."""
+
+    def __init__(self, shelf: Shelf, served: Served, board: Board) -> None:
+        self._served, self.cache = served, board.cache
+        try:
+            self.engine = Engine(View(shelf.directory, served.manifest), Lane(), board)
+            self._entries = [memoryview(served.plan.naming.entries)] + [
+                EntriesSegment(shelf.directory / built.segment).entries
+                for key, built in served.sources.items()
+                if key.kind in NAME_KINDS and built.segment
+            ]
+            self._rules = {key: shelf.open(built.annex) for key, built in served.sources.items() if built.has_annex}
+        except SegmentError as error:
+            raise OperatorError(str(error)) from None
+
+    async def explain(self, question: Question, health: list[HealthReport], fetch: Fetch | None) -> Explanation:
+        import dns.message  # here, as it is slow to import
+        import dns.rcode
+        import dns.rdatatype
+
+        query, client = query_for(question), pack_client(question.client)
+        wire, why = self.engine.answer(query, client, stream=True)
+        need = why["need"] if not wire and why["need"] is not SECONDARY else None
+        upstreams = self._upstreams(need[9:-4] if need else question.name)
+        if need and (fetched := failure(need, False) if not upstreams else await fetch(need) if fetch else None):
+            wire, why = self.engine.answer(query, client, True, fetched)
+        reply = dns.message.from_wire(wire, one_rr_per_rrset=True, continue_on_error=True) if wire else None
+        stage = {"deferred": "forwarded"}.get(why["stage"], why["stage"])
+        stage = "allowed" if stage == "unknown" and why["list_number"] >= 0 else stage
+        report = Explanation(
+            name=name_text(question.name),
+            type=dns.rdatatype.to_text(dns.rdatatype.RdataType.make(question.type)),
+            client=question.client,
+            rcode=dns.rcode.to_text(reply.rcode()) if reply else None,
+            answer=[record.to_text() for record in reply.answer] if reply else [],
+            authority=[record.to_text() for record in reply.authority] if reply else [],
+            stage=stage,
+            reason=_REASONS[stage],
+            zone=name_text(suffixes(question.name)[why["zone_depth"]]) if why["zone_depth"] >= 0 else None,
+            scope=_scope_of(reply),
+            upstreams=upstreams if stage in ("cached", "forwarded", "failed") else [],
+        )
+        await self._add_match(report, question, why, reply)
+        names = {report.matched, report.name}
+        if why["route_number"] >= 0:
+            names.add(self._add_route(report, question, why))
+        report.health = [each for each in health if each.name in names]
+        return report
+
+    async def _add_match(self, report: Explanation, question: Question, why: "Reason", reply: Any) -> None:
+        aliases = [rrset[0].target.to_digestable() for rrset in reply.answer if rrset.rdtype == CNAME] if reply else []
+        subject = aliases[-1] if aliases and why["stage"] == "blocked" else question.name
+        if why["blocked_alias"]:
+            report.reason, subject = (
+                f"a block rule matches {name_text(why['blocked_alias'])}, a CNAME's target",
+                why["blocked_alias"],
+            )
+        owner = suffixes(subject)[why["matched_depth"]]
+        if why["matched_depth"] >= 0:
+            report.matched = name_text((WILDCARD_LABEL if why["covers_subdomains"] else b"") + owner)
+        if why["list_number"] >= 0:
+            report.source = self._served.manifest.lists[why["list_number"]].name
+            if why["pattern_number"] >= 0:
+                report.matched = self.engine.view.pattern(why["list_number"], why["pattern_number"]).text
+            report.reason += "; an allow rule matches" if report.upstreams else ""
+        elif report.matched and report.stage != "route":
+            places = await asyncio.to_thread(_places, self._entries, owner, why["covers_subdomains"], question.type)
+            report.source = places or "[[zone]]"
+            report.reason += "" if report.answer or report.stage != "local" else ", but no record of this type"
+        elif why["prefix_length"] >= 0 and (address := address_of_reverse_name(question.name)):
+            report.matched = str(ipaddress.ip_network((address, why["prefix_length"]), strict=False))
+        elif report.stage == "zone" and report.rcode != "NXDOMAIN":
+            empty = "the name exists only because names below it do"
+            report.reason = empty if report.rcode == "NOERROR" else "a source of the zone's names has never been read"
+
+    def _add_route(self, report: Explanation, question: Question, why: "Reason") -> str:
+        """Returns the name that its health checks go by."""
+        route, plan = self._served.plan.config.route[why["route_number"]], self._served.plan.routes[why["route_number"]]
+        subnet = ipaddress.ip_network(question.subnet) if question.subnet else None
+        address = (
+            subnet.network_address.packed
+            if subnet and subnet.prefixlen
+            else pack_client(question.client).removeprefix(IPV4_PREFIX)
+        )
+        rules = self._rules.get(route_key(route))
+        report.rule, report.source = (matched_rule(rules, address) if rules else None) or (None, route.source.label)
+        if why["pop"] >= 0:
+            report.pop = plan.pops[why["answering_pop"] if why["answering_pop"] >= 0 else why["pop"]].name
+            if report.pop != (chosen := plan.pops[why["pop"]].name):
+                report.reason += f"; PoP {chosen} has no healthy address of this family"
+        return name_text(route.names[0])
+
+    def _upstreams(self, name: bytes) -> list[str]:
+        forwarding = self._served.manifest.forwarding
+        groups = msgspec.msgpack.decode(forwarding.domains, type=dict[bytes, int]) if forwarding else {}
+        group = next((groups[suffix] for suffix in reversed(suffixes(name)) if suffix in groups), None)
+        return (
+            [forwarding.upstreams[each].label for each in forwarding.groups[group]]
+            if forwarding and group is not None
+            else []
+        )
+
+
+def _scope_of(reply: Any) -> int | None:
+    return next((option.scopelen for option in (reply.options if reply else []) if option.otype == 8), None)
 
 
 def _places(inputs: list[memoryview], owner: bytes, wildcard: bool, qtype: int) -> str:
@@ -104,12 +169,13 @@ def _places(inputs: list[memoryview], owner: bytes, wildcard: bool, qtype: int) 
         each for each in found if each.owner == owner and wildcard == bool(each.role & (Role.STAR | Role.HOSTS_BELOW))
     ]
     top = max((each.layer for each in own), default=0)
-    own = [each for each in own if each.layer == top or each.type not in (A, AAAA, CNAME)]
+    own = [each for each in own if each.layer == top or (each.type not in (A, AAAA, CNAME) and top < Layer.OVERRIDE)]
     pointers = [
         each for each in found if each.rdata == address and each.role == Role.HOST and not _hidden(each, inputs)
     ]
-    shown = pointers or [each for each in own if each.type == qtype] or own
-    return ", ".join(list(dict.fromkeys(f"{each.label}:{each.line}" for each in shown))[:_PLACES_SHOWN])
+    shown = (pointers if top < Layer.OVERRIDE else []) or [each for each in own if each.type == qtype] or own
+    places = (f"{each.label}:{each.line}" if each.line else each.label for each in shown)
+    return ", ".join(list(dict.fromkeys(places))[:_PLACES_SHOWN])
 
 
 def _hidden(host: Found, inputs: list[memoryview]) -> bool:

@@ -1,6 +1,6 @@
 """What commands ask the appliance, and what it reports. `--json` prints the reports as they are here."""
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from appliance.sources.text import Skip
 
@@ -48,7 +48,30 @@ class HealthReport(Struct):
     error: str | None
 
 
+class UpstreamReport(Struct):
+    upstream: str
+    queries: int
+    failures: int
+    latency: float | None
+    healthy: bool
+    error: str | None
+
+
+class CacheReport(Struct):
+    size: int
+    used: int
+    answers: int
+    evictions: int
+
+
+class SetReport(Struct):
+    set: str
+    addresses: int
+    error: str | None
+
+
 class StatusReport(Struct):
+    version: str
     ready: bool
     generation: int
     pid: int
@@ -61,6 +84,52 @@ class StatusReport(Struct):
     sources: list[SourceReport]
     etcd: EtcdReport | None
     health: list[HealthReport]
+    upstreams: list[UpstreamReport]
+    cache: CacheReport
+    sets: list[SetReport]
+    kernel_drops: int
+
+
+class UpgradeReport(Struct):
+    version: str
+    upgrades: int  # since the start
+
+
+class FlushReport(Struct):
+    flushed: int
+
+
+class Pointer(Struct):
+    ptr: str
+    ttl: int
+    from_pattern: bool
+
+
+class Sighting(Struct):
+    time: str
+    client: str
+    transport: str
+    name: str
+    type: str
+    result: str
+    rcode: str | None
+    seconds: float
+    list: str | None
+    pop: str | None
+
+
+class Filter(Struct):
+    """Each that is given must match."""
+
+    name: bytes | None = None
+    client: str | None = None
+    type: int | None = None
+    results: list[str] = field(default_factory=list)
+
+
+class Sightings(Struct):
+    seen: list[Sighting]
+    missed: int
 
 
 class ReloadReport(Struct):
@@ -76,18 +145,23 @@ class Question(Struct):
     name: bytes
     type: int
     client: str
+    subnet: str | None = None
 
 
 class Explanation(Struct):
     name: str
     type: str
     client: str
-    rcode: str
+    rcode: str | None
     answer: list[str]
     authority: list[str]
     stage: str
     reason: str
-    source: str | None
-    matched: str | None
-    zone: str | None
-    health: list[HealthReport]
+    source: str | None = None
+    matched: str | None = None
+    zone: str | None = None
+    pop: str | None = None
+    rule: str | None = None
+    scope: int | None = None
+    upstreams: list[str] = field(default_factory=list)
+    health: list[HealthReport] = field(default_factory=list)

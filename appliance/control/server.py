@@ -1,6 +1,7 @@
 """Serving the control socket. It speaks gRPC; the commands' own calls carry MessagePack in a BytesValue."""
 
-from collections.abc import Awaitable, Callable, Mapping
+import contextlib
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
 
 import msgspec
 from google.protobuf.wrappers_pb2 import BytesValue
@@ -12,14 +13,17 @@ from appliance.control.messages import SERVICE
 from appliance.errors import OperatorError
 
 Method = Callable[[bytes], Awaitable[object]]
+Feed = Callable[[bytes], AsyncGenerator[object]]
 
 
 class ControlService:
-    def __init__(self, methods: Mapping[str, Method]) -> None:
-        self._methods = methods
+    def __init__(self, methods: Mapping[str, Method], feeds: Mapping[str, Feed]) -> None:
+        self._methods, self._feeds = methods, feeds
 
     def __mapping__(self) -> dict[str, Handler]:
-        return {f"{SERVICE}/{name}": _handler(method) for name, method in self._methods.items()}
+        calls = {name: _handler(method) for name, method in self._methods.items()}
+        calls |= {name: _feed_handler(feed) for name, feed in self._feeds.items()}
+        return {f"{SERVICE}/{name}": handler for name, handler in calls.items()}
 
 
 def _handler(method: Method) -> Handler:
@@ -32,3 +36,13 @@ def _handler(method: Method) -> Handler:
         await stream.send_message(BytesValue(value=msgspec.msgpack.encode(report)))
 
     return Handler(handle, Cardinality.UNARY_UNARY, BytesValue, BytesValue)
+
+
+def _feed_handler(feed: Feed) -> Handler:
+    async def handle(stream: Stream[BytesValue, BytesValue]) -> None:
+        request = await stream.recv_message()
+        async with contextlib.aclosing(feed(request.value if request else b"")) as reports:
+            async for report in reports:
+                await stream.send_message(BytesValue(value=msgspec.msgpack.encode(report)))
+
+    return Handler(handle, Cardinality.UNARY_STREAM, BytesValue, BytesValue)

@@ -2,22 +2,30 @@
 
 import os
 import time
-from collections import Counter
 from collections.abc import Iterable
 
+import msgspec
+
+from appliance import VERSION
 from appliance.builder.builder import Builder
 from appliance.builder.feeds import Feed
 from appliance.builder.ledger import Built
-from appliance.control.messages import EtcdReport, HealthReport, SourceReport, StatusReport, WorkerReport
-from appliance.domain_names import address_text, name_text
+from appliance.control.messages import (
+    CacheReport,
+    EtcdReport,
+    HealthReport,
+    SetReport,
+    SourceReport,
+    StatusReport,
+    UpstreamReport,
+    WorkerReport,
+)
+from appliance.errors import join_errors
 from appliance.health.monitor import Monitor
 from shm.board import Board, Seat
-
-_ERRORS_SHOWN = 5
-
-
-def join_errors(errors: list[str]) -> str | None:
-    return "; ".join(errors[:_ERRORS_SHOWN]) + ("; and more" if len(errors) > _ERRORS_SHOWN else "") or None
+from shm.counters import Lane
+from shm.manifest import Forwarding
+from shm.wire_names import address_text, name_text
 
 
 def source_reports(feeds: Iterable[Feed]) -> list[SourceReport]:
@@ -58,28 +66,52 @@ def health_reports(monitor: Monitor) -> list[HealthReport]:
     ]
 
 
-def status_report(builder: Builder, board: Board, monitor: Monitor, reload_failure: str | None) -> StatusReport:
-    lanes = [lane for seat in board.seats for lane in (seat.fast, seat.slow)]
-    results: Counter[str] = Counter()
-    for lane in lanes:
-        results.update(lane.results())
-    store = builder.store
+def status_report(
+    builder: Builder, board: Board, monitor: Monitor, listen: list[str], errors: list[str]
+) -> StatusReport:
+    total, store, config = Lane.total(board.lanes()), builder.store, builder.plan.config
+    answers, used, evictions = board.cache.usage()
+    sets = board.firewall_report() if config.ipset else None
     return StatusReport(
-        ready=all(seat.generation.value for seat in board.seats),
+        version=VERSION,
+        ready=is_ready(board),
         generation=board.generation.value,
         pid=os.getppid(),
-        listen=[str(address) for address in builder.config.server.listen],
-        error=join_errors([*builder.errors, *filter(None, [reload_failure, monitor.error])]),
-        workers=[_worker_report(seat) for seat in board.seats],
-        results=dict(results),
-        truncated=sum(lane.truncated for lane in lanes),
-        unsent=sum(lane.unsent for lane in lanes),
+        listen=listen,
+        error=join_errors([*builder.errors, *errors, *filter(None, [monitor.error])]),
+        workers=[_worker_report(seat, Lane.total(board.lanes(number))) for number, seat in enumerate(board.seats)],
+        results=total.results(),
+        truncated=total.truncated,
+        unsent=total.unsent,
         sources=source_reports(builder.feeds.values()),
-        etcd=EtcdReport(store.place, store.revision, store.error) if builder.config.etcd else None,
+        etcd=EtcdReport(store.place, store.revision, store.error) if config.etcd else None,
         health=health_reports(monitor),
+        upstreams=_upstream_reports(builder.served.manifest.forwarding if builder.served else None, total, board.seats),
+        cache=CacheReport(board.cache_size.value, used, answers, evictions),
+        sets=msgspec.msgpack.decode(sets, type=list[SetReport]) if sets else [],
+        kernel_drops=board.kernel_drops.value,
     )
 
 
-def _worker_report(seat: Seat) -> WorkerReport:
-    queries = sum(seat.fast.results().values()) + sum(seat.slow.results().values())
-    return WorkerReport(seat.pid.value or None, queries, seat.generation.value, max(seat.starts.value - 1, 0))
+def is_ready(board: Board) -> bool:
+    return all(seat.generation.value for seat in board.seats)
+
+
+def _worker_report(seat: Seat, total: Lane) -> WorkerReport:
+    return WorkerReport(
+        seat.pid.value or None, sum(total.queries().values()), seat.generation.value, seat.restarts.value
+    )
+
+
+def _upstream_reports(forwarding: Forwarding | None, total: Lane, seats: list[Seat]) -> list[UpstreamReport]:
+    reports = []
+    for upstream in forwarding.upstreams if forwarding else []:
+        queries, failures = (total.tallies[slot] if slot else 0 for slot in upstream.tallies[:2])
+        latencies, streaks, loops = (
+            [seat.slow.tallies[slot] for seat in seats if slot] for slot in upstream.tallies[2:]
+        )
+        known = [each / 1e6 for each in latencies if each]
+        error = "it forwards our queries back to us" if any(loops) else None
+        latency = sum(known) / len(known) if known else None
+        reports.append(UpstreamReport(upstream.label, queries, failures, latency, not any(streaks), error))
+    return reports

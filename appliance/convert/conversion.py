@@ -17,7 +17,9 @@ class Conversion:
 
     def extend(self, section: str, key: str, values: list[Any]) -> None:
         held = self.section(section).setdefault(key, [])
-        held += [value for value in dict.fromkeys(values) if value not in held]
+        for value in values:
+            if value not in held:
+                held.append(value)
 
     def set(self, section: str, key: str, value: object) -> None:
         if self.section(section).setdefault(key, value) != value:

@@ -3,12 +3,12 @@
 import ipaddress
 import re
 
-from appliance.config.values import DomainName, Duration, EtcdEndpoint, ListenAddress
+from appliance.config.values import DomainName, Duration, EtcdEndpoint, ListenAddress, UpstreamUrl
 from appliance.convert.caddyfile import Directive, parse_caddyfile
 from appliance.convert.conversion import Conversion
-from appliance.domain_names import ROOT, name_text, suffixes
 from appliance.sources.hosts import read_hosts
 from appliance.sources.text import Document, SourceError
+from shm.wire_names import ROOT, name_text, suffixes
 
 _DEFAULT_KEY = "/etcdhosts"
 _HEALTH_DURATIONS = ("interval", "timeout", "cache_ttl")
@@ -42,10 +42,34 @@ def _convert_server(conversion: Conversion, server: Directive) -> None:
         try:
             if directive.words[0] == "etcdhosts":
                 _Plugin(conversion).convert(directive, [_zone(word) for word in directive.words[1:]] or zones)
+            elif directive.words[0] == "forward":
+                _convert_forward(conversion, directive, zones)
             elif directive.words[0] != "bind":
                 raise ValueError("shardns has no such plugin")
         except ValueError as error:
             conversion.leave_out(directive.line, directive.words[0], str(error))
+
+
+def _convert_forward(conversion: Conversion, forward: Directive, zones: list[bytes]) -> None:
+    if len(forward.words) < 3 or any(each.startswith(("/", ".")) for each in forward.words[2:]):
+        raise ValueError("name the upstreams under [forward]; shardns reads no resolv.conf")
+    options = {each.words[0]: each.words[1:] for each in forward.block}
+    upstreams = []
+    for target in (each.removeprefix("dns://") for each in forward.words[2:]):
+        if target.startswith("tls://"):
+            target += "".join(f"#{name}" for name in options.get("tls_servername", [])[:1])
+        elif "force_tcp" in options:
+            target = f"tcp://{ListenAddress(target)}"
+        UpstreamUrl(target)
+        upstreams.append(target)
+    domains = zones if forward.words[1] == "." else [_zone(forward.words[1])]
+    if ROOT in domains:
+        conversion.extend("forward", "upstreams", upstreams)
+    else:
+        conversion.extend("forward", "rule", [{"domains": list(map(name_text, domains)), "upstreams": upstreams}])
+    for option in forward.block:
+        if option.words[0] not in ("tls_servername", "force_tcp"):
+            conversion.leave_out(option.line, option.words[0], "shardns has no such setting")
 
 
 def _zone(text: str) -> bytes:

@@ -5,14 +5,15 @@ from pathlib import Path
 from appliance.builder.entries_segment import EntriesSegment
 from appliance.builder.publisher import Served
 from appliance.config.load import inline_hosts
-from appliance.sources.hosts import parse_hosts, read_hosts
+from appliance.sources.hosts import read_hosts
 from appliance.sources.options import Check
 
 
 def checks_of(directory: Path, served: Served) -> list[Check]:
-    inline = inline_hosts(served.config)
-    hidden = {host.owner for host in read_hosts(inline)[0]}
-    checks = parse_hosts(inline).checks
+    config = served.plan.config
+    hidden = {host.owner for host in read_hosts(inline_hosts(config))[0]}
+    hidden.update(name for route in config.route for name in route.names)
+    checks = served.plan.checks.copy()
     for key, built in served.sources.items():
         if key.kind == "hosts" and built.segment:
             for sourced in EntriesSegment(directory / built.segment).remarks().checks.values():

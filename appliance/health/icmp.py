@@ -5,8 +5,8 @@ import secrets
 import socket
 import struct
 
-from appliance.domain_names import address_text
 from appliance.errors import OperatorError
+from shm.wire_names import address_text
 
 _FAMILIES = {  # by the size of an address: family, protocol, and the types of request and reply
     4: (socket.AF_INET, socket.IPPROTO_ICMP, 8, 0),

@@ -1,6 +1,7 @@
 """Scheduling the probes, and turning their results into up and down."""
 
 import asyncio
+import bisect
 import contextlib
 import errno
 import heapq
@@ -11,14 +12,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from appliance.config.schema import Health
-from appliance.domain_names import address_text, name_text
 from appliance.errors import OperatorError, describe_os_error
 from appliance.health.probes import ProbeError, run_probe
 from appliance.sources.options import Check
 from shm.down_set import MAX_CHECKS, DownSet
+from shm.wire_names import address_text, name_text
 
 log = logging.getLogger(__name__)
 
+PROBE_SECONDS = (0.001, 0.005, 0.025, 0.1, 0.5, 1.0, 3.0, 10.0)  # the bounds of those buckets
 _OUR_FAULT = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
 
 
@@ -39,6 +41,8 @@ class Monitor:
     def __init__(self, down: DownSet) -> None:
         self.targets: dict[int, Target] = {}
         self.error: str | None = None  # why some checks cannot be run
+        self.durations: dict[str, tuple[list[int], float]] = {}  # by type: a count for each bucket, and their sum
+        self.renewed = {"fresh": 0, "stale": 0}  # probes, by the result that each found
         self._down = down
         self._settings = Health()
         self._tls: ssl.SSLContext | None = None
@@ -96,8 +100,13 @@ class Monitor:
 
     async def _probe(self, target: Target) -> None:
         began = time.monotonic()
+        self.renewed["fresh" if target.checked and not self.is_stale(target) else "stale"] += 1
         try:
             self._record(target, await self._failure_of(target.checks[0]))
+            kind, seconds = target.checks[0].probe.kind, time.monotonic() - began
+            buckets, total = self.durations.get(kind) or ([0] * (len(PROBE_SECONDS) + 1), 0)
+            buckets[bisect.bisect_left(PROBE_SECONDS, seconds)] += 1
+            self.durations[kind] = buckets, total + seconds
         except OperatorError as error:  # says nothing of the address, which keeps its state
             target.probed = time.monotonic()
             if self.error != str(error):

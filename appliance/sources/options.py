@@ -6,9 +6,9 @@ from typing import NamedTuple
 import msgspec
 import xxhash
 
-from appliance.domain_names import WILDCARD_LABEL, address_text, name_text
 from appliance.errors import quoted
 from shm.rrset import MAX_TTL
+from shm.wire_names import WILDCARD_LABEL, address_text, name_text
 
 MAX_WEIGHT = 2**32 - 1
 

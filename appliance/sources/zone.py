@@ -13,12 +13,12 @@ import dns.tokenizer
 import dns.zone
 import dns.zonefile
 
-from appliance.domain_names import WILDCARD_LABEL, parent, suffixes
 from appliance.sources.hosts import MAX_BYTES, Parsed
 from appliance.sources.text import Document, Skip, SourceError, read_text
 from shm.entries import Layer, encode_entry, encode_heading
 from shm.name_table import Pseudo, Role
 from shm.rrset import DNAME, DS, MAX_ADDRESSES, MAX_TTL, NS, SOA
+from shm.wire_names import WILDCARD_LABEL, parent, suffixes
 
 MAX_GENERATED = 2**20
 _MAX_RRSET_BYTES = 65000  # leaves a TCP message room for the rest

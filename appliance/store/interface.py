@@ -69,10 +69,17 @@ class Store(Protocol):
 
 
 async def read_one(store: Store, target: str, revision: int = 0) -> Reading:
-    (reading,) = await store.read([target], revision)
-    if isinstance(reading, StoreError):
-        raise reading
-    return reading
+    return (await read_each(store, [target], revision))[0]
+
+
+async def read_each(store: Store, targets: Sequence[str], revision: int = 0) -> list[Reading]:
+    """Raises the first error."""
+    readings = []
+    for reading in await store.read(targets, revision):
+        if isinstance(reading, StoreError):
+            raise reading
+        readings.append(reading)
+    return readings
 
 
 async def retrying(attempt: Callable[[], Awaitable[_Result | None]]) -> _Result:

@@ -18,6 +18,9 @@ class Layout(NamedTuple):
     allow: str
     uploads: str
     chunks: str
+    reverse: str
+    reverse_index: str
+    serials: str
 
 
 def layout_of(config: Config) -> Layout:

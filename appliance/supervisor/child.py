@@ -45,18 +45,22 @@ class Child:
         if self.pid:
             os.kill(self.pid, number)
 
-    def reap(self, restart: bool = True) -> bool:
+    def end(self) -> None:
+        """Kill it, and wait until it is gone."""
+        if self.pid:
+            self.signal(signal.SIGKILL)
+            os.waitpid(self.pid, 0)
+            self.pid = 0
+
+    def reap(self) -> bool:
         """Whether it has just ended."""
         pid, status = os.waitpid(self.pid, os.WNOHANG) if self.pid else (0, 0)
         if not pid:
             return False
         self.pid = 0
-        if restart:
-            code = os.waitstatus_to_exitcode(status)
-            how = (
-                f"was ended by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with status {code}"
-            )
-            self._schedule(f"(pid {pid}) {how}")
+        code = os.waitstatus_to_exitcode(status)
+        how = f"was ended by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with status {code}"
+        self._schedule(f"(pid {pid}) {how}")
         return True
 
     def check_heartbeat(self) -> None:

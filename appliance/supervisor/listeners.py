@@ -1,90 +1,145 @@
-"""Binding the sockets that the supervisor keeps for its children."""
+"""The sockets that the supervisor keeps for its children, and changing them without losing a query."""
 
 import contextlib
-import errno
+import ctypes
 import socket
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+import struct
+from collections.abc import Iterable
+from typing import NamedTuple
 
+from appliance.config.schema import Admin
 from appliance.config.values import ListenAddress
-from appliance.errors import OperatorError
-from appliance.state_dir import control_address
+from appliance.supervisor.binding import bind, tune_udp
 
-_BUFFER_BYTES = 4 * 2**20  # about 10,000 queries can wait while a worker is replaced
-_BACKLOG = 4096
-
-# Linux's numbers, which the socket module lacks.
-_IP_PKTINFO, _IP_MTU_DISCOVER, _IP_PMTUDISC_OMIT = 8, 10, 5
-_FORCED = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}
-
-_ADVICE = {
-    errno.EADDRINUSE: "another program, or another shardns, has it",
-    errno.EACCES: "a port below 1024 needs root or CAP_NET_BIND_SERVICE",
-    errno.EADDRNOTAVAIL: "this machine has no such address",
-}
+_ATTACH_STEERING, _DETACH_STEERING, _SO_MEMINFO = 51, 68, 55  # Linux's numbers, which the socket module lacks
+_DROPS = struct.Struct("=32xI")
 
 
-@contextlib.contextmanager
-def dns_sockets(addresses: Sequence[ListenAddress], workers: int) -> Iterator[list[list[socket.socket]]]:
-    """For each worker, a UDP and a TCP socket on every address."""
-    sockets: list[list[socket.socket]] = [[] for _ in range(workers)]
-    with contextlib.ExitStack() as stack:
-        for address in addresses:
-            ipv4_apart = any(other.port == address.port and other.address.version == 4 for other in addresses)
-            for kind, protocol in ((socket.SOCK_DGRAM, "UDP"), (socket.SOCK_STREAM, "TCP")):
-                try:
-                    for number, own in enumerate(sockets):
-                        family = socket.AF_INET6 if address.address.version == 6 else socket.AF_INET
-                        own.append(stack.enter_context(socket.socket(family, kind)))
-                        _bind(own[-1], address, ipv4_apart, first=number == 0)
-                except OSError as error:
-                    advice = f"; {_ADVICE[error.errno]}" if error.errno in _ADVICE else ""
-                    raise OperatorError(f"cannot listen on {address} ({protocol}): {error.strerror}{advice}") from None
-        yield sockets
+class Group(NamedTuple):
+    """What one SO_REUSEPORT group is bound to."""
+
+    address: str
+    kind: int
+    ipv6_only: bool
 
 
-def _bind(sock: socket.socket, address: ListenAddress, ipv4_apart: bool, first: bool) -> None:
-    if sock.family == socket.AF_INET6:
-        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, ipv4_apart)
-    if sock.type == socket.SOCK_STREAM:
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    else:
-        _tune_udp(sock, address)
-    # With SO_REUSEPORT, a bind silently joins any group of the same user's. So the first socket binds without it, which
-    # fails if anybody has the port, and is opened to its siblings afterwards.
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, not first)
-    sock.bind(socket.getaddrinfo(str(address.address), address.port, flags=socket.AI_NUMERICHOST)[0][4])
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
-    if sock.type == socket.SOCK_STREAM:
-        sock.listen(_BACKLOG)
+class Listeners:
+    def __init__(self) -> None:
+        self.groups: dict[Group, list[socket.socket]] = {}  # a socket for each worker
+        self.activated = False  # they are systemd's, and every worker has them all
+        self.ports: dict[str, socket.socket] = {}  # of [admin]
+        self.private: dict[str, socket.socket] = {}  # in the state directory
+        self.retired: list[socket.socket] = []  # which the workers that are leaving still serve
+        self.closed_drops = 0
+
+    @property
+    def addresses(self) -> list[str]:
+        return list(dict.fromkeys(group.address for group in self.groups))
+
+    def all(self) -> set[socket.socket]:
+        dns = (sock for sockets in self.groups.values() for sock in sockets)
+        return {*dns, *self.ports.values(), *self.private.values(), *self.retired}
+
+    def of_worker(self, number: int) -> list[socket.socket]:
+        return [sockets[number % len(sockets)] for sockets in self.groups.values()]
+
+    def activate(self, sockets: Iterable[socket.socket]) -> None:
+        for sock in sockets:
+            address = _address_of(sock)
+            if sock.type == socket.SOCK_DGRAM:
+                sock.setblocking(True)
+                tune_udp(sock, address)
+            self.groups.setdefault(Group(str(address), sock.type, False), []).append(sock)
+            self.activated = True
+
+    def probe(self, listen: list[ListenAddress], admin: Admin) -> None:
+        """Raises OperatorError unless `change` could have what it lacks."""
+        wanted = [group for group in ([] if self.activated else _groups_for(listen)) if group not in self.groups]
+        wanted += [group for name, group in _admin_groups(admin).items() if not self._has_port(name, group)]
+        with contextlib.ExitStack() as stack:
+            opened: list[socket.socket] = []
+            for group in wanted:
+                if not self._shares(group, []):  # which would take queries from a socket that serves
+                    opened.append(stack.enter_context(bind(ListenAddress(group.address), *group[1:], shares=False)))
+
+    def change(self, listen: list[ListenAddress], workers: int, admin: Admin) -> bool:
+        """Whether the workers' sockets have changed. If it raises OperatorError, nothing has."""
+        groups, ports = dict(self.groups) if self.activated else {}, {}
+        with contextlib.ExitStack() as undo:
+
+            def new(group: Group, siblings: list[socket.socket]) -> socket.socket:
+                return undo.enter_context(bind(ListenAddress(group.address), *group[1:], self._shares(group, siblings)))
+
+            for group in [] if self.activated else _groups_for(listen):
+                groups[group] = sockets = self.groups.get(group, [])[:workers]
+                while len(sockets) < workers:
+                    sockets.append(new(group, sockets))
+            for name, group in _admin_groups(admin).items():
+                ports[name] = self.ports[name] if self._has_port(name, group) else new(group, [])
+            undo.pop_all()
+        for sock in set(self.ports.values()) - set(ports.values()):
+            sock.close()
+        for group, sockets in self.groups.items():
+            self.retired += sockets[len(groups.get(group, [])) :]
+            if group in groups and len(sockets) > len(groups[group]):
+                _steer(sockets[0], workers)
+        changed, self.groups, self.ports = groups != self.groups, groups, ports
+        return changed
+
+    def close_retired(self) -> None:
+        self.closed_drops += _drops(self.retired)
+        while self.retired:
+            self.retired.pop().close()
+        for sockets in self.groups.values():
+            with contextlib.suppress(OSError):  # it was not steered
+                sockets[0].setsockopt(socket.SOL_SOCKET, _DETACH_STEERING, 0)
+
+    def drops(self) -> int:
+        return self.closed_drops + _drops(
+            [*self.retired, *(sock for sockets in self.groups.values() for sock in sockets)]
+        )
+
+    def _has_port(self, name: str, group: Group) -> bool:
+        return name in self.ports and _address_of(self.ports[name]) == group.address
+
+    def _shares(self, group: Group, siblings: list[socket.socket]) -> bool:
+        port = ListenAddress(group.address).port
+        own = [sock for sock in self.all() if sock.family != socket.AF_UNIX and sock.type == group.kind]
+        wide = [_address_of(sock) for sock in own if sock.getsockname()[1] == port]
+        return bool(siblings) or any(
+            each.address.is_unspecified or ListenAddress(group.address).address.is_unspecified for each in wide
+        )
 
 
-def _tune_udp(sock: socket.socket, address: ListenAddress) -> None:
-    for option, forced in _FORCED.items():
-        try:
-            sock.setsockopt(socket.SOL_SOCKET, forced, _BUFFER_BYTES)
-        except PermissionError:  # then net.core.rmem_max and wmem_max cap it
-            sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
-    # Ignore path MTUs, or a forged ICMP message could make us fragment replies (RFC 9715).
-    sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_OMIT)
-    if address.address.is_unspecified and sock.family == socket.AF_INET6:
-        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
-    elif address.address.is_unspecified:
-        sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+def _groups_for(listen: list[ListenAddress]) -> list[Group]:
+    """An IPv6 address leaves IPv4 alone if that is listed too."""
+    ipv4_ports = {each.port for each in listen if each.family == socket.AF_INET}
+    return [
+        Group(
+            str(each), kind, each.family == socket.AF_INET6 and each.address.is_unspecified and each.port in ipv4_ports
+        )
+        for each in listen
+        for kind in (socket.SOCK_DGRAM, socket.SOCK_STREAM)
+    ]
 
 
-@contextlib.contextmanager
-def control_socket(state_dir: Path) -> Iterator[socket.socket]:
-    """For the appliance's own user and root. The caller must own the state directory."""
-    with control_address(state_dir) as address, socket.socket(socket.AF_UNIX) as sock:
-        try:
-            Path(address).unlink(missing_ok=True)
-            sock.bind(address)
-            Path(address).chmod(0o600)
-        except OSError as error:
-            raise OperatorError(f"cannot make the control socket in {state_dir}: {error.strerror}") from None
-        sock.listen()
-        try:
-            yield sock
-        finally:
-            Path(address).unlink(missing_ok=True)
+def _admin_groups(admin: Admin) -> dict[str, Group]:
+    named = {"listen": admin.listen, "grpc": admin.grpc}
+    return {name: Group(str(address), socket.SOCK_STREAM, False) for name, address in named.items() if address}
+
+
+def _address_of(sock: socket.socket) -> ListenAddress:
+    return ListenAddress("[{}]:{}".format(*sock.getsockname()))
+
+
+def _steer(sock: socket.socket, count: int) -> None:
+    """Have the kernel pick among the group's first sockets alone, so that the queues of the rest run dry."""
+    load_random, modulo, give = (0x20, 0xFFFFF000 + 56), (0x94, count), (0x16, 0)  # in classic BPF
+    program = ctypes.create_string_buffer(b"".join(struct.pack("=HxxI", *each) for each in (load_random, modulo, give)))
+    with contextlib.suppress(OSError):  # then the few queries that come between the last read and the close are lost
+        sock.setsockopt(socket.SOL_SOCKET, _ATTACH_STEERING, struct.pack("HP", 3, ctypes.addressof(program)))
+
+
+def _drops(sockets: Iterable[socket.socket]) -> int:
+    datagrams = (sock for sock in sockets if sock.type == socket.SOCK_DGRAM)
+    return sum(_DROPS.unpack(sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _DROPS.size))[0] for sock in datagrams)

@@ -1,72 +1,77 @@
 """The supervisor. It has no thread, event loop or gRPC, so it can fork a sound child at any moment."""
 
+import contextlib
 import gc
 import logging
-import resource
+import os
 import signal
 import socket
 import time
-from collections.abc import Iterable
-from functools import partial
-from multiprocessing.connection import Connection, Pipe, wait
+from collections.abc import Iterable, Sequence
+from multiprocessing.connection import Pipe, wait
+from typing import NamedTuple
 
-import psutil
-
+from appliance import privileges
 from appliance.config.load import Origin, parse_config
+from appliance.config.schema import Admin, Config
 from appliance.errors import OperatorError
-from appliance.state_dir import owning, segments_dir
+from appliance.state_dir import socket_address
+from appliance.supervisor import handover
 from appliance.supervisor.child import Child
-from appliance.supervisor.cores import allowed_cores, default_workers
-from appliance.supervisor.listeners import control_socket, dns_sockets
-from appliance.supervisor.notices import Accepted, CannotStart, receive_notice
-from shm.board import Board
-from workers.worker import HEARTBEAT_SECONDS, Worker
+from appliance.supervisor.cores import default_workers
+from appliance.supervisor.crew import Crew
+from appliance.supervisor.leavers import Leavers
+from appliance.supervisor.line import CannotStart, Line, Probe, Reshape, Started, Upgrade
+from appliance.supervisor.listeners import Listeners
+from appliance.supervisor.rehearsal import Rehearsal, clear_stage
+from appliance.supervisor.systemd import notify
+from shm.board import LAYOUT_VERSION, Board
+from workers.worker import HEARTBEAT_SECONDS
 
 log = logging.getLogger(__name__)
 
 _CHECK_SECONDS = HEARTBEAT_SECONDS
-_WORKER_PATIENCE = 6  # in checks: 3 s, which is less than a stub resolver waits
-_BUILDER_PATIENCE = 120  # a minute, since no query waits for it
-_STOP_SECONDS = 3.0
+_HURRY_SECONDS = 0.005  # between looks while a shift starts or leaves
+_BUILDER_PATIENCE = 120  # in checks: a minute, since no query waits for it
+_SHIFT_PATIENCE = 30  # in seconds, before a command hears that the new workers do not serve
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGCHLD)
 
 
-def serve(origin: Origin) -> None:
-    """Run the appliance until SIGTERM or SIGINT."""
-    server = parse_config(origin).server
-    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
-    with (
-        owning(server.state_dir),
-        dns_sockets(server.listen, server.workers or default_workers()) as sockets,
-        control_socket(server.state_dir) as control,
-    ):
-        _Supervisor(origin, sockets, control).run()
+class Holdings(NamedTuple):
+    lock: int  # of the state directory
+    board: Board
+    listeners: Listeners
 
 
-class _Supervisor:
-    def __init__(self, origin: Origin, sockets: list[list[socket.socket]], control: socket.socket) -> None:
-        self._origin = origin
-        self._segments = segments_dir(parse_config(origin).server.state_dir)
-        self._sockets = sockets
-        self._control = control
-        self._board = Board(len(sockets))
-        self._workers = [
-            Child(f"worker {number}", partial(self._be_worker, number), seat.heartbeat, _WORKER_PATIENCE)
-            for number, seat in enumerate(self._board.seats)
-        ]
+class Supervisor:
+    def __init__(self, origin: Origin, holdings: Holdings, serving: Sequence[int] = (), upgrades: int = 0) -> None:
+        """Binds the sockets, or raises OperatorError. `serving` are the children from before an upgrade."""
+        self._origin, self._config, self._upgrades = origin, parse_config(origin), upgrades
+        self._lock, self._board, self._listeners = holdings
+        self._leavers = Leavers()
+        self._leavers.add(list(serving))
         self._builder = Child("builder", self._be_builder, self._board.builder_heartbeat, _BUILDER_PATIENCE)
-        self._children = [self._builder, *self._workers]
-        self._notices: Connection | None = None
-        self._builder_end: Connection | None = None
+        self._crew: Crew | None = None
+        self._line: Line | None = None
+        self._builder_end: Line | None = None
         self._signals, self._signals_in = socket.socketpair()
-        self._reload_wanted = False
+        self._has_generation = self._is_ready = self._reload_wanted = False
+        self._reply_by: float | None = None  # while the builder waits for a shift to settle
+        self._rehearsal: tuple[Rehearsal, Origin] | None = None
+        try:
+            self._reshape()
+        except OperatorError as error:
+            if not upgrades:
+                raise
+            log.error("%s; keeping the sockets that there are", error)
+            self._begin_shift(self._board.workers.value or 1)
 
     def run(self) -> None:
         self._signals_in.setblocking(False)
         signal.set_wakeup_fd(self._signals_in.fileno(), warn_on_full_buffer=False)
         for number in _SIGNALS:
             signal.signal(number, lambda *_: None)
+        signal.pthread_sigmask(signal.SIG_SETMASK, ())
         gc.freeze()  # or a child's collector would write to, and so copy, the pages that it shares
         try:
             self._supervise()
@@ -77,18 +82,25 @@ class _Supervisor:
     def _supervise(self) -> None:
         next_check = 0.0
         while True:
-            now = time.monotonic()
+            assert self._crew
+            now, children = time.monotonic(), [self._builder, *(self._crew.children if self._has_generation else [])]
             self._start_due(now)
             if now >= next_check:
                 next_check = now + _CHECK_SECONDS
-                for child in self._children:
-                    child.check_heartbeat()
+                self._check(children)
             if self._reload_wanted and self._board.builder_heartbeat.value and self._builder.pid:
                 self._reload_wanted = False
                 self._builder.signal(signal.SIGHUP)
+            self._settle()
+            if self._is_ready and self._origin.flags.rehearsal:
+                _ask_anything(self._listeners.of_worker(0)[0].getsockname())
+                return
 
-            wake_at = min([next_check, *(child.due for child in self._children if not child.pid)])
-            ready = wait([self._signals, *([self._notices] if self._notices else [])], wake_at - time.monotonic())
+            hurry = (
+                [now + _HURRY_SECONDS] if self._has_generation and (self._leavers.pids or not self._is_ready) else []
+            )
+            wake_at = min([next_check, *hurry, *(child.due for child in children if not child.pid)])
+            ready = wait([self._signals, *([self._line.connection] if self._line else [])], wake_at - time.monotonic())
             signals = self._signals.recv(4096) if self._signals in ready else b""
             if signal.SIGTERM in signals or signal.SIGINT in signals:
                 return
@@ -101,62 +113,166 @@ class _Supervisor:
         if not self._builder.pid and self._builder.due <= now:
             self._hear_builder()  # its predecessor's last words
             self._board.builder_heartbeat.value = 0  # until it beats, it would lose a SIGHUP
-            self._notices, self._builder_end = Pipe(duplex=False)
-            with self._builder_end:
+            self._line, self._builder_end = map(Line, Pipe())
+            with self._builder_end.connection:
                 self._builder.start()
-        for worker, seat in zip(self._workers, self._board.seats, strict=True):
-            if not worker.pid and worker.due <= now:
-                worker.start()
-                seat.pid.value = worker.pid
-                seat.starts.value += 1
+        if self._crew and self._has_generation:
+            self._crew.start_due(now)
+
+    def _check(self, children: list[Child]) -> None:
+        for child in children:
+            child.check_heartbeat()
+        self._board.kernel_drops.value = self._listeners.drops()
+        # A first build may take longer than any timeout that a unit could name.
+        notify("WATCHDOG=1", *([] if self._is_ready or self._upgrades else ["EXTEND_TIMEOUT_USEC=30000000"]))
 
     def _reap(self) -> None:
-        self._builder.reap()
-        for worker, seat in zip(self._workers, self._board.seats, strict=True):
-            if worker.reap():
-                seat.pid.value = seat.generation.value = 0
+        assert self._crew
+        crashed = self._builder.reap()
+        self._crew.reap()
+        self._leavers.reap()
+        if self._origin.flags.rehearsal and (crashed or any(seat.restarts.value for seat in self._board.seats)):
+            raise OperatorError(
+                "its builder or its worker crashes; run `shardns serve` with another state directory to see why"
+            )
+        if self._rehearsal and self._rehearsal[0].process.poll() is not None:
+            (rehearsal, origin), self._rehearsal = self._rehearsal, None
+            failure = rehearsal.failure() or self._upgrade(origin)
+            clear_stage(self._config.server.state_dir, adopt=False)
+            log.error("not upgraded: %s", failure)
+            self._reply(f"not upgraded: {failure}")
+
+    def _settle(self) -> None:
+        if self._crew and self._crew.is_serving:
+            if not self._is_ready:
+                self._is_ready, addresses = True, ", ".join(self._listeners.addresses)
+                log.info("ready on %s, workers: %d", addresses, self._board.workers.value)
+                notify("READY=1", f"STATUS=Serving on {addresses}")
+            if self._leavers.pids:
+                self._leavers.see_off()
+        if self._leavers.pids or not self._is_ready:
+            if self._reply_by and time.monotonic() > self._reply_by:
+                self._reply("the new workers do not serve, and the old ones go on; the log says why")
+        elif self._reply_by or self._listeners.retired:
+            self._listeners.close_retired()
+            self._board.free_old_caches()
+            if self._reply_by:
+                self._reply(None)
 
     def _hear_builder(self) -> None:
-        while self._notices and self._notices.poll():
-            match receive_notice(self._notices):
-                case Accepted(origin):
-                    self._origin = origin
-                case CannotStart(cause) if self._board.generation.value == 0:
+        while self._line and self._line.connection.poll():
+            match notice := self._line.receive():
+                case Started():
+                    self._has_generation = True
+                case CannotStart(cause) if not self._has_generation and not self._upgrades:
                     raise OperatorError(cause)
                 case CannotStart(cause):
                     log.error("the builder cannot start: %s", cause)
                 case None:
-                    self._notices.close()
-                    self._notices = None
+                    self._line.connection.close()
+                    self._line, self._reply_by = None, None
+                case _:
+                    try:
+                        self._grant(notice)
+                    except (OperatorError, OSError) as error:
+                        self._reply(str(error))
+
+    def _grant(self, request: Probe | Reshape | Upgrade) -> None:
+        if isinstance(request, Reshape):
+            if request.origin:
+                self._origin, self._config = request.origin, parse_config(request.origin)
+                self._reshape()
+            self._reply_by = time.monotonic() + _SHIFT_PATIENCE
+            return
+        config = parse_config(request.origin)
+        if self._leavers.pids or self._rehearsal:
+            raise OperatorError("the last change of workers is not complete yet")
+        for key in ("state_dir", "user"):
+            if getattr(config.server, key) != getattr(self._config.server, key):
+                raise OperatorError(f"a change of server.{key} needs a restart")
+        self._listeners.probe(config.server.listen, config.admin)
+        if isinstance(request, Probe):
+            self._reply(None)
+        else:
+            self._rehearsal = Rehearsal(request.origin, request.formats, handover.VERSION), request.origin
+
+    def _reply(self, error: str | None) -> None:
+        self._reply_by = None
+        if self._line:
+            self._line.send_done(error, self._listeners.addresses, self._listeners.ports)
+
+    def _reshape(self) -> None:
+        config, board = self._config, self._board
+        workers = config.server.workers or default_workers()
+        admin = Admin() if self._origin.flags.rehearsal else config.admin
+        changed = self._listeners.change(config.server.listen, workers, admin) or workers != board.workers.value
+        if config.cache.size != board.cache_size.value:
+            board.new_cache(config.cache.size)
+            changed = True
+        if changed or not self._crew or (len(self._crew.children) > workers) != self._has_sets(config):
+            self._begin_shift(workers)
+
+    def _begin_shift(self, workers: int) -> None:
+        board = self._board
+        self._leavers.add([child.pid for child in self._crew.children if child.pid] if self._crew else [])
+        board.most_workers.value = max(board.most_workers.value, workers)
+        for number in range(workers):  # before they are on duty, or they would seem to serve already
+            board.seat(number, board.shift.value + 1).generation.value = 0
+        board.shift.value += bool(board.workers.value)
+        board.workers.value, self._is_ready = workers, False
+        self._crew = Crew(
+            self._config.server.state_dir, board, self._listeners, self._close_all_but, self._has_sets(self._config)
+        )
+
+    def _has_sets(self, config: Config) -> bool:
+        return bool(config.ipset) and not self._origin.flags.rehearsal
+
+    def _upgrade(self, origin: Origin) -> str:
+        """Returns only if it fails."""
+        assert self._crew
+        log.info("upgrading")
+        self._builder.end()
+        pids = [child.pid for child in self._crew.children if child.pid]
+        try:
+            board = self._board.descriptor, LAYOUT_VERSION
+            handover.become_new_code(origin, self._upgrades + 1, self._lock, board, pids, self._listeners)
+        except OSError as error:
+            return f"cannot run the new code: {error.strerror}"
+        raise AssertionError
 
     def _stop(self) -> None:
-        deadline = time.monotonic() + _STOP_SECONDS
-        for child in self._children:
-            child.signal(signal.SIGTERM)
-            child.signal(signal.SIGCONT)
-        while any(child.pid for child in self._children):
+        notify("STOPPING=1")
+        children = [self._builder, *(self._crew.children if self._crew else [])]
+        self._leavers.add([child.pid for child in children if child.pid])
+        while self._leavers.pids:
+            self._leavers.see_off(at_once=True)
             if wait([self._signals], 0.1):
                 self._signals.recv(4096)
-            for child in self._children:
-                if not child.reap(restart=False) and time.monotonic() > deadline:
-                    child.signal(signal.SIGKILL)
-
-    def _be_worker(self, number: int) -> None:
-        self._close_all_but(self._sockets[number])
-        cores = allowed_cores()
-        psutil.Process().cpu_affinity([cores[number % len(cores)]])
-        Worker(self._segments, self._board, self._board.seats[number], self._sockets[number]).run()
+            self._leavers.reap()
+        for name in self._listeners.private:
+            with contextlib.suppress(OSError), socket_address(self._config.server.state_dir, name) as address:
+                os.unlink(address)  # noqa: PTH108
 
     def _be_builder(self) -> None:
-        from appliance.control.process import run_control  # after the fork, so that only this child holds gRPC
+        listeners = self._listeners
+        self._close_all_but([listeners.private["control"], *listeners.ports.values()])
+        privileges.keep_only(privileges.NET_RAW)
+        from appliance.control.process import Start, run_control  # after the fork, so that only this child holds gRPC
 
-        assert self._builder_end is not None
-        self._close_all_but([self._control])
-        run_control(self._origin, self._board, self._control, self._builder_end)
+        assert self._builder_end
+        sockets = listeners.private["control"], listeners.ports
+        run_control(Start(self._origin, self._board, *sockets, listeners.addresses, self._upgrades, self._builder_end))
 
     def _close_all_but(self, kept: Iterable[socket.socket]) -> None:
-        owned = {self._signals, self._signals_in, self._control, *(sock for each in self._sockets for sock in each)}
-        for sock in owned.difference(kept):
+        for sock in {self._signals, self._signals_in, *self._listeners.all()}.difference(kept):
             sock.close()
-        if self._notices:
-            self._notices.close()
+        if self._line:
+            self._line.connection.close()
+
+
+def _ask_anything(address: tuple[str, int]) -> None:
+    """Of a class that no upstream is asked for."""
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.settimeout(10)
+        sock.sendto(bytes.fromhex("000000000001000000000000 00 0001 0003"), address)
+        sock.recv(512)

@@ -12,6 +12,8 @@ import dns.query
 import dns.rcode
 import psutil
 
+from appliance.config.load import Flags, find_origin, parse_config
+from appliance.store.opening import layout_of, open_store
 from tests.rig.machine import eventually, free_port
 
 PATIENCE = 30
@@ -29,6 +31,11 @@ def records(reply):
 def outcome(reply):
     """The answer's records; without any, NODATA or the rcode."""
     return records(reply) or ("NODATA" if reply.rcode() == 0 else dns.rcode.to_text(reply.rcode()))
+
+
+def opened_store(appliance):
+    config = parse_config(find_origin(str(appliance.config), Flags("/")))
+    return open_store(config), layout_of(config)
 
 
 class Appliance:

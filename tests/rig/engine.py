@@ -24,16 +24,18 @@ def config_from(text, directory="/"):
 class Answerer:
     """The real builder and engine, without processes or sockets. Keyword arguments are files."""
 
-    def __init__(self, config, **files):
+    def __init__(self, config, cache=2**20, patient=True, **files):
         async def build(directory):
-            async with built_aside(config_from(config, directory)) as (segments, served, self.feeds):
-                return View(segments, served.manifest)
+            async with built_aside(config_from(config, directory)) as (shelf, served, self.feeds):
+                self.plan = served.plan
+                return View(shelf.directory, served.manifest)
 
         with tempfile.TemporaryDirectory() as directory:
             for name, content in files.items():
                 Path(directory, name).write_bytes(content if isinstance(content, bytes) else content.encode())
-            self.lane, self.board = Lane(), Board(0)
-            self.engine = Engine(asyncio.run(build(directory)), self.lane, self.board)
+            self.lane, self.board = Lane(), Board()
+            self.board.new_cache(cache)
+            self.engine = Engine(asyncio.run(build(directory)), self.lane, self.board, patient)
 
     def exchange(self, packet, client="127.0.0.1", stream=False):
         return self.engine.answer(packet, pack_client(client), stream)[0]

@@ -15,6 +15,8 @@ def web_server(respond, tls=None, host="127.0.0.1", port=0):
             with contextlib.suppress(OSError):
                 self.wfile.write(respond(self))
 
+        do_POST = do_GET  # noqa: N815
+
     with ThreadingHTTPServer((host, port), Handler) as server:
         server.handle_error = lambda *_: None  # such as a client that refuses the certificate
         if tls:

@@ -4,6 +4,8 @@ from shm.board import Board
 from shm.counters import Lane
 from workers.answering.view import View
 
+SECONDARY: bytes
+
 @type_check_only
 class Reason(TypedDict):
     stage: str
@@ -12,8 +14,19 @@ class Reason(TypedDict):
     zone_depth: int
     list_number: int
     pattern_number: int
+    route_number: int
+    pop: int
+    answering_pop: int
+    prefix_length: int
+    blocked_alias: bytes | None
+    need: bytes | None
 
 class Engine:
     def __init__(self, view: View, lane: Lane, board: Board, patient: bool = True) -> None: ...
+    @property
+    def view(self) -> View: ...
+    def count_secondary(self, qtype: int, rcode: int) -> None: ...
     def switch(self, view: View) -> None: ...
-    def answer(self, packet: bytes, client: bytes, stream: bool = False) -> tuple[bytes, Reason]: ...
+    def answer(
+        self, packet: bytes, client: bytes, stream: bool = False, fetched: bytes | None = None, received: int = 0
+    ) -> tuple[bytes, Reason]: ...

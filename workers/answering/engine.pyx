@@ -1,7 +1,9 @@
 """The engine: queries in, replies out, with no I/O or allocation. Every transport and `explain` call it.
 
 The UDP threads' engine never takes the GIL, and defers what would need it. A patient engine, on a Python thread, takes
-such a query from the start.
+such a query from the start. What that defers in turn has a *need*, and is given to it again with the upstream's answer:
+
+    need:  u64 key in the cache, in native order | u8 flags of the key | the question
 
 One lock is held for a whole batch. It keeps the batch within one generation, and gives the counters one writer when
 several sockets' threads share the engine.
@@ -13,27 +15,38 @@ from libc.stdint cimport uint8_t, uint64_t
 
 from shm cimport codes
 from shm.address cimport address_from_bytes
-from shm.counters cimport BLOCKED, DROPPED, INVALID, LOCAL, REFUSED, Lane
+from shm.cache cimport Answer
+from shm.counters cimport LOCAL, RCODES, REFUSED, Lane, type_class
+from shm.down_set cimport DownSet
+from shm.name cimport MAX_NAME
+from shm.native cimport address_of, nanoseconds
 from shm.pthread cimport pthread_mutex_init, pthread_mutex_lock, pthread_mutex_unlock
+from shm.writer cimport Writer, writer_into
+from workers.answering.caching cimport write_need
+from workers.answering.counting cimport count_query, report_query
 from workers.answering.exchange cimport (
-    STAGE_BLOCKED, STAGE_DEFERRED, STAGE_DELEGATED, STAGE_DROPPED, STAGE_INVALID, STAGE_LOCAL, STAGE_ZONE, Exchange,
+    STAGE_DEFERRED, STAGE_DROPPED, STAGE_LIMITED, STAGE_SECONDARY, Exchange, begin_exchange,
 )
 from workers.answering.stages cimport decide, prepare
 from workers.answering.view cimport Generation, View
 from workers.wire.reply cimport end_reply
 
 STAGE_NAMES = (
-    "dropped", "invalid", "unsupported", "local", "zone", "delegated", "untrusted", "blocked", "unknown", "deferred",
+    "dropped", "invalid", "unsupported", "local", "zone", "delegated", "route", "pattern", "untrusted", "blocked",
+    "unknown", "cached", "forwarded", "failed", "limited", "deferred", "secondary",
 )
+SECONDARY = b"secondary"  # the need of a transfer or a signed query
 
 
 cdef class Engine:
     def __init__(self, View view not None, Lane lane not None, board, bint patient=True):
         pthread_mutex_init(&self.lock, NULL)
-        self.lane, self.down = lane, board.down
+        self.lane, self.board, self.listening, self.cache = lane, board, board.listening, board.cache
         self.counters = lane.counters
         self.context.patient = patient
-        self.context.down = self.down.slots
+        self.context.down = (<DownSet?>board.down).slots
+        self.context.rates, self.context.rate_mask = <uint64_t*>address_of(board.rates), len(board.rates) // 8 - 1
+        self.context.cache = &self.cache.shape
         self.context.random = secrets.randbits(64)
         self.switch(view)
 
@@ -46,27 +59,44 @@ cdef class Engine:
             pthread_mutex_unlock(&self.lock)
         self.view = view
 
-    def answer(self, bytes packet not None, bytes client not None, bint stream=False):
-        """One query's reply, empty for none, and the fields of its Reason."""
+    def answer(self, bytes packet not None, bytes client not None, bint stream=False, bytes fetched=None, received=0):
+        """One query's reply, empty for none, and the fields of its Reason with its need."""
         cdef uint8_t buffer[codes.MAX_MESSAGE]
         cdef Exchange exchange
-        exchange.packet = packet
-        exchange.packet_size = len(packet)
-        exchange.client = address_from_bytes(client)
-        exchange.stream = stream
-        exchange.buffer = buffer
+        begin_exchange(&exchange, packet, len(packet), address_from_bytes(client), stream, buffer)
+        supply(&exchange, fetched)
+        exchange.received = received
         with nogil:
             self.answer_batch(&exchange, 1)
-        return buffer[:exchange.reply_size], {**<dict>exchange.reason, "stage": STAGE_NAMES[exchange.reason.stage]}
+        more = {"stage": STAGE_NAMES[exchange.reason.stage]}
+        more["need"] = need_of(&exchange) if self.context.patient else None
+        more["blocked_alias"] = exchange.target.wire[:exchange.target.size] if exchange.reason.blocked_alias else None
+        return buffer[:exchange.reply_size], {**<dict>exchange.reason, **more}
+
+    def count_secondary(self, int qtype, int rcode):
+        """For a query that Python has answered."""
+        cdef int result = REFUSED if rcode > codes.RCODE_NXDOMAIN else LOCAL
+        self.count(&self.counters.queries[result][type_class(qtype)][min(rcode, RCODES - 2)], 1)
 
     cdef void answer_batch(self, Exchange* exchanges, int count) noexcept nogil:
+        cdef uint64_t listening = self.listening.word[0], received, ended
+        cdef Exchange* exchange
         cdef int number
         pthread_mutex_lock(&self.lock)
+        self.context.now = nanoseconds()
         for number in range(count):  # all first, so that their cache misses overlap
-            prepare(self.context.generation, &exchanges[number])
+            prepare(&self.context, &exchanges[number])
         for number in range(count):
             decide(&self.context, &exchanges[number])
             self.finish(&exchanges[number])
+        ended = nanoseconds()
+        for number in range(count):
+            exchange = &exchanges[number]
+            if exchange.reason.stage < STAGE_DEFERRED:
+                received = exchange.received or self.context.now
+                count_query(self.counters, exchange, ended - received)
+                if listening and not report_query(self.lane.sightings, exchange, received, ended - received, listening):
+                    self.counters.unseen += 1
         pthread_mutex_unlock(&self.lock)
 
     cdef void count(self, uint64_t* counter, int amount) noexcept nogil:
@@ -76,20 +106,32 @@ cdef class Engine:
         pthread_mutex_unlock(&self.lock)
 
     cdef void finish(self, Exchange* exchange) noexcept nogil:
+        cdef int slip = self.context.generation.slip
         exchange.reply_size = 0
-        if exchange.reason.stage == STAGE_DEFERRED:
-            return
-        self.counters.results[result_of(exchange.reason.stage)] += 1
-        if exchange.reason.stage != STAGE_DROPPED:
+        if exchange.reason.stage == STAGE_LIMITED:
+            self.context.slips += 1
+            if not slip or self.context.slips % slip:
+                return
+            exchange.reply.flags |= codes.FLAG_TC  # a real client comes back over TCP, or with the cookie
+        if STAGE_DROPPED < exchange.reason.stage < STAGE_DEFERRED:
             exchange.reply_size = end_reply(&exchange.reply, &exchange.query)
-            self.counters.truncated += exchange.reply.flags & codes.FLAG_TC != 0
 
 
-cdef inline int result_of(int stage) noexcept nogil:
-    if stage == STAGE_LOCAL or stage == STAGE_ZONE or stage == STAGE_DELEGATED:
-        return LOCAL
-    if stage == STAGE_BLOCKED:
-        return BLOCKED
-    if stage == STAGE_INVALID:
-        return INVALID
-    return DROPPED if stage == STAGE_DROPPED else REFUSED
+cdef bytes need_of(const Exchange* exchange):
+    """None, unless a patient engine deferred the query, or its answer should be refreshed."""
+    cdef uint8_t need[13 + MAX_NAME]
+    cdef Writer writer = writer_into(need, sizeof(need))
+    if exchange.reason.stage == STAGE_SECONDARY:
+        return SECONDARY
+    if exchange.reason.stage != STAGE_DEFERRED and not exchange.wants_refresh:
+        return None
+    write_need(&writer, exchange)
+    return need[:writer.at - need]
+
+
+cdef int supply(Exchange* exchange, bytes fetched) except -1:
+    if fetched is not None:
+        exchange.fetched = <const Answer*><const char*>fetched
+        if <size_t>len(fetched) < sizeof(Answer) or <size_t>len(fetched) != sizeof(Answer) + exchange.fetched.size:
+            raise ValueError("not an answer")
+    return 0

@@ -2,21 +2,27 @@
 
 from shm cimport codes
 from shm.block_index cimport prefetch_buckets
+from shm.cache cimport prefetch_answer
 from shm.name cimport hash_name
 from shm.name_table cimport prefetch_slot
-from workers.answering.blocking cimport BLOCKED, UNDECIDED, UNLISTED, Match, Ruling, answer_blocked, judge, note_match
-from workers.answering.exchange cimport (
-    STAGE_DEFERRED, STAGE_DROPPED, STAGE_INVALID, STAGE_UNKNOWN, STAGE_UNSUPPORTED, STAGE_UNTRUSTED, Context, Exchange,
-    Reason,
+from workers.answering.blocking cimport (
+    ALLOWED, BLOCKED, UNDECIDED, UNLISTED, Match, Ruling, answer_blocked, judge, note_match,
 )
-from workers.answering.local cimport ALIASED, ANSWERED, Outcome, answer_locally
-from workers.answering.view cimport Generation, is_trusted
-from workers.wire.query cimport UNANSWERABLE, Query, parse_query
+from workers.answering.caching cimport answer_from_upstream, cache_key
+from workers.answering.exchange cimport (
+    ALIASED, ANSWERED, STAGE_DEFERRED, STAGE_DROPPED, STAGE_INVALID, STAGE_LIMITED, STAGE_SECONDARY, STAGE_UNKNOWN,
+    STAGE_UNSUPPORTED, STAGE_UNTRUSTED, Context, Exchange, Outcome, Reason, may_recurse,
+)
+from workers.answering.limiting cimport bake_cookie, is_over_limit
+from workers.answering.local cimport answer_locally
+from workers.answering.view cimport Generation, has_address
+from workers.wire.query cimport COOKIE_ALONE, UNANSWERABLE, Query, parse_query
 from workers.wire.reply cimport begin_reply
 
 
-cdef void prepare(const Generation* generation, Exchange* exchange) noexcept nogil:
+cdef void prepare(const Context* context, Exchange* exchange) noexcept nogil:
     """Parse and hash the query, and start fetching the memory that `decide` will read."""
+    cdef const Generation* generation = context.generation
     cdef int number
     exchange.parse_result = parse_query(exchange.packet, exchange.packet_size, &exchange.query)
     if exchange.parse_result == codes.RCODE_NOERROR:
@@ -24,21 +30,37 @@ cdef void prepare(const Generation* generation, Exchange* exchange) noexcept nog
         prefetch_slot(&generation.names, &exchange.query.name)
         for number in range(generation.list_count):
             prefetch_buckets(&generation.lists[number].index, &exchange.query.name)
+        if generation.forwards:
+            prefetch_answer(context.cache, cache_key(generation, &exchange.query, &exchange.query.name))
 
 
 cdef void decide(Context* context, Exchange* exchange) noexcept nogil:
     """Write the reply's records, and the reason for them."""
+    cdef const Generation* generation = context.generation
     cdef const Query* query = &exchange.query
-    exchange.reason = Reason(STAGE_DROPPED, -1, False, -1, -1, -1)
+    exchange.reason = Reason(STAGE_DROPPED, -1, False, -1, -1, -1, -1, -1, -1, -1, 0)
+    exchange.wants_refresh = exchange.stale = exchange.tally = 0
     if exchange.parse_result == UNANSWERABLE:
         return
     begin_reply(&exchange.reply, query, exchange.buffer, size_limit(exchange))
-    exchange.trusted = is_trusted(context.generation, exchange.client)
-    if exchange.parse_result != codes.RCODE_NOERROR:
+    exchange.trusted = has_address(&generation.trusted, exchange.client)
+    if may_recurse(context, exchange):
+        exchange.reply.flags = codes.FLAG_RA
+    cdef bint proven = query.cookie_size and bake_cookie(context, exchange) or exchange.stream or exchange.trusted
+    cdef bint transfer = query.qtype == codes.TYPE_AXFR or query.qtype == codes.TYPE_IXFR
+
+    # A patient engine has its datagrams from one that has counted them already.
+    if not proven and generation.response_interval and not context.patient and is_over_limit(context, exchange):
+        exchange.reason.stage = STAGE_LIMITED
+    elif exchange.parse_result != codes.RCODE_NOERROR:
         exchange.reason.stage = STAGE_INVALID
-        exchange.reply.rcode = exchange.parse_result
-    elif query.qclass != codes.CLASS_IN or query.qtype == codes.TYPE_AXFR or query.qtype == codes.TYPE_IXFR:
+        exchange.reply.rcode = 0 if exchange.parse_result == COOKIE_ALONE else exchange.parse_result
+    elif (transfer or query.has_tsig and generation.has_key) and has_address(&generation.secondaries, exchange.client):
+        exchange.reason.stage = STAGE_SECONDARY
+    elif query.qclass != codes.CLASS_IN or transfer:
         refuse(exchange, STAGE_UNSUPPORTED, codes.NO_EXTENDED_ERROR)
+    elif query.has_tsig:  # we can sign no reply, and must not seem to have checked the query
+        exchange.reason.stage, exchange.reply.rcode = STAGE_INVALID, codes.RCODE_FORMERR
     else:
         resolve(context, exchange)
 
@@ -49,8 +71,10 @@ cdef inline void resolve(Context* context, Exchange* exchange) noexcept nogil:
     exchange.subject, exchange.subject_offset, exchange.aliases = &exchange.query.name, codes.HEADER_SIZE, 0
     while outcome == ALIASED:
         outcome = answer_locally(context, exchange)
-    if outcome == ANSWERED or exchange.aliases:
+    if outcome == ANSWERED:
         return
+    if exchange.aliases and not (may_recurse(context, exchange) and exchange.query.flags & codes.FLAG_RD):
+        return  # the client follows the CNAME itself
     if not exchange.trusted:
         refuse(exchange, STAGE_UNTRUSTED, codes.EXTENDED_PROHIBITED)
         return
@@ -62,6 +86,8 @@ cdef inline void resolve(Context* context, Exchange* exchange) noexcept nogil:
         note_match(exchange, &match)
     if ruling == BLOCKED:
         answer_blocked(context, exchange, &match)
+    elif context.generation.forwards:
+        answer_from_upstream(context, exchange, ruling == ALLOWED)
     else:
         refuse(exchange, STAGE_UNKNOWN, codes.EXTENDED_NOT_AUTHORITATIVE)
 

@@ -1,9 +1,10 @@
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 from shm.block_index cimport Index
 from shm.name_table cimport Table
 from shm.native cimport uint128_t
 from shm.records cimport Records
+from shm.route_trie cimport Routing
 from shm.siphash cimport HashKey
 from workers.answering.patterns cimport Gate, Patterns
 
@@ -19,6 +20,7 @@ cdef struct RuleList:
     bint allows
     int mode
     bint forces_mode
+    uint16_t tally
     Records ipv4
     Records ipv6
 
@@ -28,6 +30,24 @@ cdef struct AddressRange:
     uint128_t last
 
 
+cdef struct AddressSet:
+    AddressRange* ranges
+    int count
+
+
+cdef struct Route:  # shm/route_writer.py describes the arrays
+    Routing routing
+    const uint16_t* numbers
+    size_t number_count
+    const uint32_t* starts
+    size_t pop_count
+    const uint8_t* pops
+    size_t pops_size
+    uint16_t default
+    bint has_ipv4
+    bint has_ipv6
+
+
 cdef struct Generation:
     HashKey key
     uint64_t suffix_depths  # those that any table probes
@@ -35,10 +55,22 @@ cdef struct Generation:
     RuleList* lists
     int list_count
     const Gate* patterns
-    AddressRange* trusted
-    int trusted_count
-    Records host_soa
+    Route* routes
+    size_t route_count
+    const uint64_t* zones
+    const uint32_t* serials
+    size_t zone_count
+    AddressSet trusted
+    AddressSet secondaries
+    bint has_key
+    bint forwards
+    uint64_t salt
+    uint64_t response_interval  # in nanoseconds; 0 for no limit
+    int slip
+    HashKey cookie_key
+    Records soa
     Records block_soa
+    Records ns
     int when_all_down
     bint lacks_names
 
@@ -51,16 +83,29 @@ cdef class View:
 
     cdef object map(self, path, kind, View previous)
     cdef int add_lists(self, directory, View previous) except -1
+    cdef int add_routes(self, directory, View previous) except -1
+    cdef int add_serials(self, directory, View previous) except -1
 
 
-cdef inline bint is_trusted(const Generation* generation, uint128_t client) noexcept nogil:
-    cdef int low = 0, high = generation.trusted_count, middle
+cdef inline bint has_address(const AddressSet* addresses, uint128_t client) noexcept nogil:
+    cdef int low = 0, high = addresses.count, middle
     while low < high:
         middle = (low + high) >> 1
-        if client < generation.trusted[middle].first:
+        if client < addresses.ranges[middle].first:
             high = middle
-        elif client > generation.trusted[middle].last:
+        elif client > addresses.ranges[middle].last:
             low = middle + 1
         else:
             return True
     return False
+
+
+cdef inline uint32_t serial_of(const Generation* generation, uint64_t zone) noexcept nogil:
+    cdef size_t low = 0, high = generation.zone_count, middle
+    while low < high:
+        middle = (low + high) >> 1
+        if generation.zones[middle] < zone:
+            low = middle + 1
+        else:
+            high = middle
+    return generation.serials[low] if low < generation.zone_count and generation.zones[low] == zone else 1

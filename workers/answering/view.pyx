@@ -1,15 +1,24 @@
 """One generation, mapped and laid out for the engine."""
 
+from functools import partial
+
+from shm.route_writer import POPS_FORMAT, PopsHead
+from shm.segment import Segment, SegmentError
+from shm.serials import FORMAT as SERIALS_FORMAT
 from workers.answering.matcher import Matcher, PatternSet
 
+from libc.stdint cimport uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 
 from shm.address cimport address_from_bytes
 from shm.block_index cimport BlockIndex
+from shm.counters cimport TALLY_SLOTS
 from shm.cursor cimport Cursor, cursor_over
 from shm.name cimport key_from_bytes
 from shm.name_table cimport NameTable
+from shm.native cimport address_of
 from shm.records cimport Records, take_rrset
+from shm.route_trie cimport Router, RouteTable
 from workers.answering.patterns cimport Patterns
 
 
@@ -21,26 +30,43 @@ cdef class View:
         self.manifest = manifest
         self.mapped, self.compiled = {}, {}
         generation.lists = <RuleList*>calloc(len(manifest.lists) + 1, sizeof(RuleList))
-        generation.trusted = <AddressRange*>calloc(len(manifest.trusted) + 1, sizeof(AddressRange))
-        if not generation.lists or not generation.trusted:
+        generation.routes = <Route*>calloc(len(manifest.routes) + 1, sizeof(Route))
+        if not generation.lists or not generation.routes:
             raise MemoryError
 
         key_from_bytes(manifest.hash_key, &generation.key)
         generation.names = (<NameTable?>self.map(directory / manifest.names, NameTable, previous)).table
         generation.suffix_depths = generation.names.ancestor_depths
-        generation.host_soa = records_of(manifest.host_soa)
+        generation.soa = records_of(manifest.soa)
         generation.block_soa = records_of(manifest.block_soa)
+        generation.ns = records_of(manifest.ns)
         generation.when_all_down = manifest.when_all_down
         generation.lacks_names = manifest.lacks_names
         self.add_lists(directory, previous)
-        for first, last in manifest.trusted:
-            generation.trusted[generation.trusted_count].first = address_from_bytes(first)
-            generation.trusted[generation.trusted_count].last = address_from_bytes(last)
-            generation.trusted_count += 1
+        self.add_routes(directory, previous)
+        self.add_serials(directory, previous)
+        fill_set(&generation.trusted, manifest.trusted)
+        fill_set(&generation.secondaries, manifest.transfers.allowed)
+        generation.has_key = manifest.transfers.key is not None
+        generation.forwards = manifest.forwarding is not None
+        generation.salt = manifest.forwarding.salt if manifest.forwarding else 0
+        limits = manifest.limits
+        generation.response_interval = limits.responses_per_second and 1000000000 // limits.responses_per_second
+        generation.slip = limits.slip
+        key_from_bytes(limits.cookie_secret, &generation.cookie_key)
 
     def __dealloc__(self):
         free(self.generation.lists)
-        free(self.generation.trusted)
+        free(self.generation.routes)
+        free(self.generation.trusted.ranges)
+        free(self.generation.secondaries.ranges)
+
+    @property
+    def names(self):
+        return self.mapped[self.manifest.names]
+
+    def pops(self, route_number):
+        return self.mapped[self.manifest.routes[route_number].pops].head(PopsHead)
 
     def pattern(self, list_number, pattern_number):
         return self.patterns.matcher.lists[list_number][0].patterns[pattern_number]
@@ -59,6 +85,7 @@ cdef class View:
             rules.index = index.index
             rules.allows, rules.mode, rules.forces_mode = entry.allows, entry.mode, entry.forces_mode
             rules.ipv4, rules.ipv6 = records_of(entry.ipv4), records_of(entry.ipv6)
+            rules.tally = entry.tally % TALLY_SLOTS
             self.generation.suffix_depths |= rules.index.below_depths
             self.generation.list_count += 1
             known = previous and previous.compiled.get(entry.segment)
@@ -68,6 +95,50 @@ cdef class View:
         self.patterns = previous.patterns if unchanged else Patterns(Matcher(sets))
         self.generation.patterns = &self.patterns.gate
         return 0
+
+    cdef int add_routes(self, directory, View previous) except -1:
+        cdef Route* route
+        for entry in self.manifest.routes:
+            table = self.map(directory / entry.table, RouteTable, previous)
+            pops = self.map(directory / entry.pops, partial(open_arrays, POPS_FORMAT, 3), previous)
+            head, (numbers, starts, records) = pops.head(PopsHead), pops.arrays
+            key = entry.table, head.default_in_table
+            if key not in self.compiled:
+                self.compiled[key] = previous and previous.compiled.get(key) or Router(table, head.default_in_table)
+            route = &self.generation.routes[self.generation.route_count]
+            route.routing = (<Router?>self.compiled[key]).routing
+            route.numbers, route.number_count = <const uint16_t*>address_of(numbers), len(numbers) // 2
+            route.starts, route.pop_count = <const uint32_t*>address_of(starts), len(starts) // 4
+            route.pops, route.pops_size = address_of(records), len(records)
+            route.default, route.has_ipv4, route.has_ipv6 = head.default, head.has_ipv4, head.has_ipv6
+            self.generation.route_count += 1
+        return 0
+
+    cdef int add_serials(self, directory, View previous) except -1:
+        if self.manifest.serials:
+            segment = self.map(directory / self.manifest.serials, partial(open_arrays, SERIALS_FORMAT, 2), previous)
+            zones, serials = segment.arrays
+            self.generation.zones = <const uint64_t*>address_of(zones)
+            self.generation.serials = <const uint32_t*>address_of(serials)
+            self.generation.zone_count = min(len(zones) // 8, len(serials) // 4)
+        return 0
+
+
+def open_arrays(form, count, path):
+    segment = Segment(path, form)
+    if len(segment.arrays) != count:
+        raise SegmentError(f"{path}: damaged: it has the wrong number of arrays")
+    return segment
+
+
+cdef int fill_set(AddressSet* addresses, list ranges) except -1:
+    addresses.ranges = <AddressRange*>calloc(len(ranges) + 1, sizeof(AddressRange))
+    if not addresses.ranges:
+        raise MemoryError
+    for first, last in ranges:
+        addresses.ranges[addresses.count] = AddressRange(address_from_bytes(first), address_from_bytes(last))
+        addresses.count += 1
+    return 0
 
 
 NO_PATTERNS = PatternSet([])

@@ -13,7 +13,8 @@ cdef enum:
 cdef struct Envelope:
     sockets.sockaddr_in6 peer
     uint64_t control[5]  # room for one in6_pktinfo, aligned
-    int descriptor
+    uint64_t received
+    int descriptor  # -1 where a need follows, and nobody waits for its answer
     uint8_t peer_size
     uint8_t control_size
     uint16_t packet_size  # of the query that follows it in the backlog

@@ -13,8 +13,9 @@ from posix.uio cimport iovec
 
 from shm cimport codes
 from shm.cursor cimport Cursor, cursor_over, take
-from workers.answering.engine cimport Engine
-from workers.answering.exchange cimport Exchange
+from shm.native cimport uint128_t
+from workers.answering.engine cimport Engine, need_of, supply
+from workers.answering.exchange cimport STAGE_DEFERRED, Exchange, begin_exchange
 from workers.transport cimport sockets
 
 PIPE_BYTES = 1 << 20  # about 8,000 queries, and the most that Linux gives an ordinary user
@@ -22,25 +23,37 @@ READ_BYTES = 1 << 15
 
 
 cdef class Waiting:
-    """One deferred query."""
+    """One deferred query, or the need of an answer to refresh."""
 
     cdef Envelope envelope
-    cdef bytes packet
+    cdef readonly bytes packet
 
-    def answer(self, Engine engine not None):
+    @property
+    def client(self):
+        cdef uint128_t client = client_of(&self.envelope.peer)
+        return (<char*>&client)[:16][::-1]
+
+    def answer(self, Engine engine not None, bytes fetched=None):
+        """Send the reply if there is one by now. Returns a need or None, and whether the query still waits."""
         cdef uint8_t buffer[codes.EDNS_UDP_SIZE]
         cdef Exchange exchange
+        if self.envelope.descriptor < 0:
+            return self.packet, False
+        begin_exchange(&exchange, self.packet, len(self.packet), client_of(&self.envelope.peer), False, buffer)
+        supply(&exchange, fetched)
+        exchange.received = self.envelope.received
+        engine.answer_batch(&exchange, 1)
+        if exchange.reply_size:
+            self.send_from(engine, buffer, exchange.reply_size)
+        return need_of(&exchange), exchange.reason.stage >= STAGE_DEFERRED
+
+    def send(self, Engine engine not None, bytes reply not None):
+        self.send_from(engine, reply, len(reply))
+
+    cdef void send_from(self, Engine engine, const uint8_t* reply, size_t size) noexcept:
         cdef sockets.msghdr header
         cdef iovec vector
-        exchange.packet = self.packet
-        exchange.packet_size = len(self.packet)
-        exchange.client = client_of(&self.envelope.peer)
-        exchange.stream = False
-        exchange.buffer = buffer
-        engine.answer_batch(&exchange, 1)
-        if not exchange.reply_size:
-            return
-        vector.iov_base, vector.iov_len = buffer, exchange.reply_size
+        vector.iov_base, vector.iov_len = <void*>reply, size
         memset(&header, 0, sizeof(header))
         header.msg_name, header.msg_namelen = &self.envelope.peer, self.envelope.peer_size
         header.msg_control, header.msg_controllen = self.envelope.control, self.envelope.control_size

@@ -1,7 +1,7 @@
 """Which connection to close when there are too many."""
 
 from collections import OrderedDict, defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Generic, TypeVar
 
 _Connection = TypeVar("_Connection", bound=Hashable)
@@ -22,6 +22,9 @@ class Connections(Generic[_Connection]):
 
     def __len__(self) -> int:
         return len(self._client_of)
+
+    def __iter__(self) -> Iterator[_Connection]:
+        return iter(self._client_of)
 
     def add(self, connection: _Connection, client: bytes) -> None:
         held = self._of_client.setdefault(client, OrderedDict())

@@ -1,3 +1,5 @@
 from workers.answering.engine import Engine
 
-def answer_frames(engine: Engine, received: bytearray, client: bytes) -> bytes: ...
+def answer_frames(
+    engine: Engine, received: bytearray, client: bytes
+) -> tuple[bytes, list[tuple[bytes, bytes | None]]]: ...

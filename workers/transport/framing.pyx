@@ -2,39 +2,49 @@
 
 from libc.stdint cimport uint8_t
 
+from shm cimport codes
 from shm.address cimport address_from_bytes
 from shm.cursor cimport Cursor, cursor_over, take, take_u16
-from workers.answering.engine cimport Engine
-from workers.answering.exchange cimport Exchange
-from shm cimport codes
+from shm.native cimport uint128_t
 from shm.writer cimport Writer, put_u16, writer_into
+from workers.answering.engine cimport Engine, need_of
+from workers.answering.exchange cimport STAGE_DEFERRED, Exchange, begin_exchange
 
 
 cdef enum:
     # Small queries can have large replies. Stopping here bounds what a client that never reads can make us hold.
     ENOUGH_OUTPUT = 16384
+    ENOUGH_NEEDS = 16
 
 
 def answer_frames(Engine engine not None, bytearray received not None, bytes client not None):
-    """Take whole queries off the front of `received` and return their replies; empty when none is left to answer."""
+    """Take whole queries off the front of `received`; none only if none is left.
+
+    Returns their replies, and each need with the query that waits for it, or with None.
+    """
     cdef uint8_t output[ENOUGH_OUTPUT + 2 + codes.MAX_MESSAGE]
     cdef Cursor cursor = cursor_over(<const uint8_t*><char*>received, len(received))
-    cdef size_t written = 0, consumed = 0
+    cdef uint128_t address = address_from_bytes(client)
+    cdef size_t written = 0, consumed = 0, size
+    cdef const uint8_t* packet
     cdef Exchange exchange
     cdef Writer length
-    exchange.client = address_from_bytes(client)
-    exchange.stream = True
-    while written < ENOUGH_OUTPUT:
-        exchange.packet_size = take_u16(&cursor)
-        exchange.packet = take(&cursor, exchange.packet_size)
+    needs = []
+    while written < ENOUGH_OUTPUT and len(needs) < ENOUGH_NEEDS:
+        size = take_u16(&cursor)
+        packet = take(&cursor, size)
         if cursor.failed:
             break
-        consumed += 2 + exchange.packet_size
-        exchange.buffer = output + written + 2
+        consumed += 2 + size
+        begin_exchange(&exchange, packet, size, address, True, output + written + 2)
         engine.answer_batch(&exchange, 1)
         if exchange.reply_size:
             length = writer_into(output + written, 2)
             put_u16(&length, exchange.reply_size)
             written += 2 + exchange.reply_size
+        if exchange.reason.stage >= STAGE_DEFERRED:
+            needs.append((need_of(&exchange), packet[:size]))
+        elif exchange.wants_refresh:
+            needs.append((need_of(&exchange), None))
     del received[:consumed]
-    return output[:written]
+    return output[:written], needs

@@ -8,22 +8,35 @@ import socket
 import trio
 
 from workers.addresses import IPV4_PREFIX, pack_client
-from workers.answering.engine import Engine
+from workers.forwarding.forwarder import MAX_FETCHES
+from workers.slow_path import SlowPath
 from workers.transport.connections import Connections
-from workers.transport.framing import answer_frames
+from workers.transport.conversation import Conversation
 
 log = logging.getLogger(__name__)
 
-_READ_SIZE = 16384
-_SPARE_DESCRIPTORS = 256  # kept for mapping the next generation
+_BUSY_SECONDS = 30  # more, while an upstream or a transfer is at work
+_LAST_SECONDS = 0.1  # of idleness, once the worker is leaving
+_SPARE_DESCRIPTORS = 256 + MAX_FETCHES  # kept for mapping the next generation, and for the upstreams
 _OUT_OF_RESOURCES = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
 
 
 class TcpServer:
-    def __init__(self, engine: Engine, idle_timeout: float, max_connections: int) -> None:
-        self._engine = engine
+    def __init__(self, slow: SlowPath, nursery: trio.Nursery) -> None:
+        """Connections run in `nursery`, so they can outlast the listeners."""
+        self._slow, self._nursery = slow, nursery
+        self._idle_timeout, self._max_connections = 0.0, 0
+        self._busy: set[trio.CancelScope] = set()
         self._connections: Connections[trio.CancelScope] = Connections()
-        self.set_limits(idle_timeout, max_connections)
+
+    def __len__(self) -> int:
+        return len(self._connections)
+
+    def wind_down(self) -> None:
+        """Close each connection as soon as it pauses."""
+        self._idle_timeout = _LAST_SECONDS
+        for scope in set(self._connections) - self._busy:
+            scope.relative_deadline = _LAST_SECONDS
 
     def set_limits(self, idle_timeout: float, max_connections: int) -> None:
         descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
@@ -35,43 +48,38 @@ class TcpServer:
             await self._accept(listener)
 
     async def _accept(self, listener: trio.socket.SocketType) -> None:
-        async with trio.open_nursery() as nursery:
-            while True:
-                try:
-                    connection, peer = await listener.accept()
-                except OSError as error:  # any other belongs to a connection that has failed already
-                    if error.errno in _OUT_OF_RESOURCES:
-                        self._close_down_to(max(len(self._connections) - 1, 0))
-                        await trio.sleep(0.05)
-                    continue
-                client = pack_client(peer[0])
-                scope = trio.CancelScope(relative_deadline=self._idle_timeout)
-                self._close_down_to(self._max_connections - 1)
-                # One IPv6 client has a whole /64 to connect from.
-                self._connections.add(scope, client if client.startswith(IPV4_PREFIX) else client[:8])
-                nursery.start_soon(self._attend, connection, client, scope)
+        while True:
+            try:
+                connection, peer = await listener.accept()
+            except OSError as error:  # any other belongs to a connection that has failed already
+                if error.errno in _OUT_OF_RESOURCES:
+                    self._close_down_to(max(len(self._connections) - 1, 0))
+                    await trio.sleep(0.05)
+                continue
+            client = pack_client(peer[0])
+            scope = trio.CancelScope(relative_deadline=self._idle_timeout)
+            self._close_down_to(self._max_connections - 1)
+            # One IPv6 client has a whole /64 to connect from.
+            self._connections.add(scope, client if client.startswith(IPV4_PREFIX) else client[:8])
+            self._nursery.start_soon(self._attend, connection, client, scope)
 
     def _close_down_to(self, count: int) -> None:
         while len(self._connections) > count:
             self._connections.pop_least_deserving().cancel()
 
     async def _attend(self, connection: trio.socket.SocketType, client: bytes, scope: trio.CancelScope) -> None:
+        def earn_time(busy: bool) -> None:
+            (self._busy.add if busy else self._busy.discard)(scope)
+            scope.relative_deadline = self._idle_timeout + busy * _BUSY_SECONDS
+            self._connections.touch(scope)
+
         try:
             with connection, scope:
-                await self._converse(trio.SocketStream(connection), client, scope)
-        except (OSError, trio.BrokenResourceError):
+                await Conversation(trio.SocketStream(connection), client, self._slow, earn_time).run()
+        except* (OSError, trio.BrokenResourceError):
             pass
-        except Exception:
+        except* Exception:
             log.exception("a TCP connection failed")
         finally:
             self._connections.discard(scope)
-
-    async def _converse(self, stream: trio.SocketStream, client: bytes, scope: trio.CancelScope) -> None:
-        received = bytearray()
-        while data := await stream.receive_some(_READ_SIZE):
-            received += data
-            while replies := answer_frames(self._engine, received, client):
-                await stream.send_all(replies)
-                # Only a reply earns more time. Bytes that trickle in do not (RFC 7766 section 6.2.3).
-                scope.relative_deadline = self._idle_timeout
-                self._connections.touch(scope)
+            self._busy.discard(scope)

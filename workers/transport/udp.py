@@ -29,7 +29,7 @@ class UdpServer:
         before, self._seen_batches = self._seen_batches, self._loop.batches
         return before == self._seen_batches and bool(self._queue.poll(0))
 
-    async def serve(self) -> None:
+    async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Serve until cancelled. Queries already taken from the socket are answered first."""
         signal.signal(_INTERRUPT, lambda *_: None)
         ended = trio.Event()
@@ -43,6 +43,9 @@ class UdpServer:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(run)
             try:
+                while self._thread is None:  # noqa: ASYNC110
+                    await trio.sleep(0.001)
+                task_status.started()
                 await trio.sleep_forever()
             finally:
                 self._loop.stop()

@@ -9,9 +9,10 @@ from posix.uio cimport iovec
 from posix.unistd cimport write
 
 from shm cimport codes
-from shm.counters cimport DROPPED
-from shm.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store
+from shm.counters cimport DROPPED, RCODES
+from shm.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store, nanoseconds
 from shm.writer cimport Writer, put, writer_into
+from workers.answering.caching cimport write_need
 from workers.answering.engine cimport Engine
 from workers.answering.exchange cimport STAGE_DEFERRED, Exchange
 from workers.transport cimport sockets
@@ -105,7 +106,7 @@ cdef class UdpLoop:
         self.engine.answer_batch(batch.exchanges, count)
         for number in range(count):
             keep_only_source_address(&batch.received[number].msg_hdr)
-            deferred += batch.exchanges[number].reason.stage == STAGE_DEFERRED
+            deferred += batch.exchanges[number].reason.stage >= STAGE_DEFERRED or batch.exchanges[number].wants_refresh
             if batch.exchanges[number].reply_size:
                 batch.datagrams[number].reply_vector.iov_len = batch.exchanges[number].reply_size
                 header = &batch.replies[replies].msg_hdr
@@ -122,26 +123,32 @@ cdef class UdpLoop:
         cdef uint8_t buffer[ATOMIC_WRITE]
         cdef Writer writer = writer_into(buffer, ATOMIC_WRITE)
         cdef Envelope* envelope
+        cdef const Exchange* exchange
+        cdef Writer need
         cdef int number, queries = 0
         for number in range(count):
-            if self.batch.exchanges[number].reason.stage != STAGE_DEFERRED:
+            exchange, envelope = &self.batch.exchanges[number], &self.batch.datagrams[number].envelope
+            if exchange.reason.stage < STAGE_DEFERRED and not exchange.wants_refresh:
                 continue
-            envelope = &self.batch.datagrams[number].envelope
-            envelope.descriptor = self.descriptor
+            envelope.descriptor, envelope.received = self.descriptor, nanoseconds()
             envelope.peer_size = self.batch.received[number].msg_hdr.msg_namelen
             envelope.control_size = self.batch.received[number].msg_hdr.msg_controllen
             envelope.packet_size = self.batch.received[number].msg_len
+            if exchange.reason.stage < STAGE_DEFERRED:  # the query is answered, so its buffer is free
+                need = writer_into(self.batch.datagrams[number].query, MAX_QUERY)
+                write_need(&need, exchange)
+                envelope.descriptor, envelope.packet_size = -1, MAX_QUERY - need.left
             if sizeof(Envelope) + envelope.packet_size > writer.left:
                 self.hand_over(buffer, ATOMIC_WRITE - writer.left, queries)
                 writer, queries = writer_into(buffer, ATOMIC_WRITE), 0
             put(&writer, <uint8_t*>envelope, sizeof(Envelope))
             put(&writer, self.batch.datagrams[number].query, envelope.packet_size)
-            queries += 1
+            queries += envelope.descriptor >= 0
         self.hand_over(buffer, ATOMIC_WRITE - writer.left, queries)
 
     cdef void hand_over(self, const uint8_t* data, size_t size, int queries) noexcept nogil:
         if write(self.backlog, data, size) < 0:
-            self.engine.count(&self.engine.counters.results[<int>DROPPED], queries)
+            self.engine.count(&self.engine.counters.queries[<int>DROPPED][0][RCODES - 1], queries)
 
     cdef void send(self, int count) noexcept nogil:
         # Never wait: replies to a neighbour that does not answer ARP can fill the send buffer.

@@ -5,6 +5,7 @@ from shm.name cimport Name
 
 cdef enum:
     UNANSWERABLE = -1
+    COOKIE_ALONE = -2  # it has no question, and asks for a cookie (RFC 7873 section 5.4)
 
 
 cdef struct Query:
@@ -18,6 +19,12 @@ cdef struct Query:
     uint8_t edns_version
     uint16_t edns_flags
     uint16_t edns_size
+    uint16_t subnet_family  # 0 without the option
+    uint8_t subnet_length
+    uint8_t subnet[16]
+    const uint8_t* cookie
+    uint8_t cookie_size  # 0 without the option
+    bint has_tsig
     Name name
 
 

@@ -1,6 +1,7 @@
 """Parsing a query. Compression pointers are never followed, and every step consumes input, so time is linear."""
 
 from libc.stdint cimport uint8_t, uint16_t
+from libc.string cimport memcpy, memset
 
 from shm.cursor cimport Cursor, cursor_over, fail, take, take_u8, take_u16
 from shm.name cimport MAX_LABEL, take_name
@@ -21,15 +22,20 @@ cdef int parse_query(const uint8_t* packet, size_t size, Query* query) noexcept 
         return UNANSWERABLE
 
     # Read on even where the verdict is already known: an error reply must have an OPT if the query had one.
-    query.edns = False
+    query.edns = query.has_tsig = False
+    query.subnet_family = query.cookie_size = 0
     take_questions(&cursor, query, questions)
     take_records(&cursor, query, answers + authorities, False)
     take_records(&cursor, query, additionals, True)
 
+    if cursor.failed or query.edns and query.edns_version:
+        query.subnet_family = query.cookie_size = 0  # so that they are not echoed
     if query.edns and query.edns_version:
         return codes.RCODE_BADVERS
     if query.flags & codes.OPCODE_MASK:
         return codes.RCODE_NOTIMP
+    if query.cookie_size and not (questions or answers or cursor.left):
+        return COOKIE_ALONE
     if cursor.failed or cursor.left or questions != 1 or answers:  # one question: RFC 9619
         return codes.RCODE_FORMERR
     if query.qtype == codes.TYPE_OPT or query.qtype == codes.TYPE_TSIG:
@@ -63,18 +69,19 @@ cdef inline void take_records(Cursor* cursor, Query* query, int count, bint addi
         rtype = take_u16(cursor)
         if rtype == codes.TYPE_OPT:
             take_opt(cursor, query, additional and at_root)
-        elif rtype == codes.TYPE_TSIG:
-            fail(cursor)  # without keys we can sign no reply, and must not seem to have checked the query
+        elif rtype == codes.TYPE_TSIG and not (additional and count == 1):
+            fail(cursor)
         else:
+            query.has_tsig = rtype == codes.TYPE_TSIG
             take(cursor, 6)
             take(cursor, take_u16(cursor))
         count -= 1
 
 
 cdef inline void take_opt(Cursor* cursor, Query* query, bint in_place) noexcept nogil:
-    """RFC 6891 section 6.1. Options are checked for their framing, and otherwise ignored."""
-    cdef Cursor options
-    cdef uint16_t size
+    """RFC 6891 section 6.1. Unknown options are checked for their framing, and otherwise ignored."""
+    cdef Cursor options, option
+    cdef uint16_t size, code
     if query.edns:
         fail(cursor)
         return
@@ -86,10 +93,34 @@ cdef inline void take_opt(Cursor* cursor, Query* query, bint in_place) noexcept 
     size = take_u16(cursor)
     options = cursor_over(take(cursor, size), size)
     while options.left and not cursor.failed:
-        take_u16(&options)
-        take(&options, take_u16(&options))
+        code = take_u16(&options)
+        size = take_u16(&options)
+        option = cursor_over(take(&options, size), size)
+        if options.failed or query.edns_version:
+            continue
+        if code == codes.OPTION_SUBNET and not take_subnet(&option, query):
+            fail(&options)
+        elif code == codes.OPTION_COOKIE and not query.cookie_size:
+            query.cookie, query.cookie_size = option.at, size
+            if size != 8 and not 16 <= size <= 40:  # RFC 7873 section 5.2.2
+                fail(&options)
     if options.failed or not in_place:
         fail(cursor)
+
+
+cdef inline bint take_subnet(Cursor* option, Query* query) noexcept nogil:
+    """RFC 7871 section 6."""
+    cdef bint first = not query.subnet_family
+    cdef int family = take_u16(option), length = take_u8(option)
+    take_u8(option)  # the scope
+    if option.failed or not first or family not in (codes.FAMILY_IPV4, codes.FAMILY_IPV6):
+        return False
+    if length > (32 if family == codes.FAMILY_IPV4 else 128) or option.left != <size_t>(length + 7) // 8:
+        return False
+    memset(query.subnet, 0, 16)
+    memcpy(query.subnet, option.at, option.left)
+    query.subnet_family, query.subnet_length = family, length
+    return not length % 8 or not query.subnet[length // 8] & 0xFF >> length % 8
 
 
 cdef inline bint skip_name(Cursor* cursor) noexcept nogil:

@@ -19,6 +19,8 @@ cdef struct Reply:
     int extended_error
     uint16_t flags  # those that are not copied from the query
     uint16_t counts[3]  # by section
+    uint8_t scope
+    uint8_t cookie[16]  # ours, if the query has one
 
 
 cdef inline size_t reply_offset(const Reply* reply) noexcept nogil:

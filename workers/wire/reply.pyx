@@ -18,7 +18,7 @@ cdef void begin_reply(Reply* reply, const Query* query, uint8_t* buffer, size_t 
     reply.limit = limit
     reply.rcode = codes.RCODE_NOERROR
     reply.extended_error = codes.NO_EXTENDED_ERROR
-    reply.flags = 0
+    reply.flags = reply.scope = 0
     drop_records(reply, query)
 
 
@@ -93,4 +93,16 @@ cdef inline void put_opt(Reply* reply, const Query* query) noexcept nogil:
         put_u16(writer, codes.OPTION_EXTENDED_ERROR)
         put_u16(writer, 2)
         put_u16(writer, reply.extended_error)
+    if query.subnet_family:
+        put_u16(writer, codes.OPTION_SUBNET)
+        put_u16(writer, 4 + (query.subnet_length + 7) // 8)
+        put_u16(writer, query.subnet_family)
+        put_u8(writer, query.subnet_length)
+        put_u8(writer, reply.scope)
+        put(writer, query.subnet, (query.subnet_length + 7) // 8)
+    if query.cookie_size:
+        put_u16(writer, codes.OPTION_COOKIE)
+        put_u16(writer, 8 + sizeof(reply.cookie))
+        put(writer, query.cookie, 8)
+        put(writer, reply.cookie, sizeof(reply.cookie))
     put_u16(&size, size.left - writer.left - 2)

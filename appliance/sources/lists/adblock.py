@@ -3,12 +3,13 @@
 import re
 from typing import NamedTuple
 
-from appliance.domain_names import name_text, parse_name, parse_type
+from appliance.domain_names import parse_name, parse_type
 from appliance.errors import quoted
 from appliance.sources.lists import plain
 from appliance.sources.lists.regexes import check_regex
 from appliance.sources.lists.rules import Rules
 from shm.rules import Kind, Pattern
+from shm.wire_names import name_text
 
 MARKS = re.compile(r"@@|[|/]|://|\[[Aa]dblock|\S*?(?:[$^]|#[@?%]*#)|(?!\*\.[^*]*$)[^\s#]*\*")  # of no other format
 

@@ -2,10 +2,11 @@
 
 from typing import Literal
 
-from appliance.domain_names import name_text, parse_address, parse_name, parse_owner
+from appliance.domain_names import parse_address, parse_name, parse_owner
 from appliance.sources.text import MAX_SAMPLES, Skip, SourceError
 from shm.block_writer import BlockIndexWriter
 from shm.rules import Kind, Mode, Pattern, Rule
+from shm.wire_names import name_text
 
 Match = Literal["auto", "exact", "subdomains"]
 

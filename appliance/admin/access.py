@@ -1,0 +1,55 @@
+"""Tokens and certificates, as the configuration names them."""
+
+import base64
+import contextlib
+import hmac
+import ssl
+
+from appliance.config.schema import Admin
+from appliance.config.values import read_secret
+from appliance.errors import OperatorError, describe_os_error
+from appliance.store.reverse_zones import Caller
+
+_SHORTEST_TOKEN = 16
+
+
+class Access:
+    """Reads the files, and raises OperatorError."""
+
+    def __init__(self, settings: Admin) -> None:
+        self.settings = settings
+        self._tokens = [
+            (read_secret(each.secret_file).encode(), Caller(each.org, each.domains)) for each in settings.token
+        ]
+        for (secret, _), token in zip(self._tokens, settings.token, strict=True):
+            if len(secret) < _SHORTEST_TOKEN:
+                raise OperatorError(f"{token.secret_file}: a token needs at least {_SHORTEST_TOKEN} characters")
+        self.grpc_tls, self.http_tls = self._tls("h2"), self._tls("http/1.1")
+
+    def identify(self, authorization: str | None, has_certificate: bool) -> Caller | None:
+        """A browser sends the token as a password. A token that is given decides, whatever the certificate."""
+        if authorization is None:
+            return Caller() if has_certificate else None
+        scheme, _, given = authorization.strip().encode().partition(b" ")
+        secret = given.strip() if scheme.lower() == b"bearer" else b""
+        if scheme.lower() == b"basic":
+            with contextlib.suppress(ValueError):
+                secret = base64.b64decode(given).partition(b":")[2]
+        callers = [caller for token, caller in self._tokens if hmac.compare_digest(token, secret)]
+        return callers[0] if callers else None
+
+    def _tls(self, protocol: str) -> ssl.SSLContext | None:
+        settings = self.settings
+        if not settings.cert:
+            return None
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.set_alpn_protocols([protocol])
+        try:
+            context.load_cert_chain(settings.cert, settings.key, password="")
+            if settings.client_ca:
+                context.load_verify_locations(settings.client_ca)
+                context.verify_mode = ssl.CERT_OPTIONAL
+        except OSError as error:
+            files = ", ".join(str(path) for path in (settings.cert, settings.key, settings.client_ca) if path)
+            raise OperatorError(f"cannot load {files}: {describe_os_error(error)}") from None
+        return context

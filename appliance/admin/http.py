@@ -1,0 +1,88 @@
+"""A small HTTP server on h11: GET and HEAD, with limits on size, time and connections."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Awaitable, Callable, Mapping
+from typing import NamedTuple
+from urllib.parse import parse_qsl
+
+import h11
+
+log = logging.getLogger(__name__)
+
+_MAX_CONNECTIONS = 128
+_MAX_HEAD_BYTES = 16384
+_PATIENCE = 30  # for one request and its response
+
+
+class Request(NamedTuple):
+    path: str
+    query: dict[str, str]
+    headers: dict[str, str]
+    has_certificate: bool
+
+
+class Response(NamedTuple):
+    status: int
+    body: bytes
+    media_type: str = "text/plain; charset=utf-8"
+    headers: Mapping[str, str] = {}
+
+
+Respond = Callable[[Request], Awaitable[Response]]
+
+
+class HttpServer:
+    def __init__(self, respond: Respond, common_headers: Mapping[str, str]) -> None:
+        self._respond, self._common = respond, common_headers
+        self._open: dict[asyncio.StreamWriter, None] = {}  # the longest idle first
+
+    async def attend(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if len(self._open) >= _MAX_CONNECTIONS:
+            oldest = next(iter(self._open))
+            del self._open[oldest]
+            oldest.transport.abort()
+        connection = h11.Connection(h11.SERVER, _MAX_HEAD_BYTES)
+        try:
+            with contextlib.suppress(OSError, RuntimeError, h11.ProtocolError):  # uvloop's RuntimeError: it is closed
+                while True:
+                    self._open[writer] = self._open.pop(writer, None)
+                    async with asyncio.timeout(_PATIENCE):
+                        if not await self._exchange(connection, reader, writer):
+                            break
+                    connection.start_next_cycle()
+        finally:
+            self._open.pop(writer, None)
+            writer.close()
+
+    async def _exchange(
+        self, connection: h11.Connection, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> bool:
+        while (event := connection.next_event()) is h11.NEED_DATA:
+            connection.receive_data(await reader.read(4096))
+        if not isinstance(event, h11.Request):
+            return False
+        if event.method in (b"GET", b"HEAD") and isinstance(connection.next_event(), h11.EndOfMessage):
+            path, _, query = event.target.decode("latin-1").partition("?")
+            headers = {name.decode(): value.decode("latin-1") for name, value in event.headers}
+            response = await self._answer(
+                Request(path, dict(parse_qsl(query)), headers, bool(writer.get_extra_info("peercert")))
+            )
+        else:
+            response = Response(405, b"only GET and HEAD\n", headers={"Allow": "GET, HEAD", "Connection": "close"})
+        fields = {"Content-Type": response.media_type, "Content-Length": str(len(response.body))}
+        head = h11.Response(
+            status_code=response.status, headers=[*{**self._common, **fields, **response.headers}.items()]
+        )
+        for part in (head, h11.Data(b"" if event.method == b"HEAD" else response.body), h11.EndOfMessage()):
+            writer.write(connection.send(part) or b"")
+        await writer.drain()
+        return connection.our_state is h11.DONE
+
+    async def _answer(self, request: Request) -> Response:
+        try:
+            return await self._respond(request)
+        except Exception:  # the builder shares this process
+            log.exception("a request for %s failed", request.path[:80])
+            return Response(500, b"the log has the cause\n")

@@ -1,0 +1,210 @@
+"""Prometheus metrics. docs/monitoring.md lists them."""
+
+import contextlib
+import os
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+import psutil
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from appliance import VERSION
+from appliance.control.messages import StatusReport
+from appliance.health.monitor import PROBE_SECONDS
+from shm.counters import BUCKET_SECONDS, Lane
+
+if TYPE_CHECKING:
+    from appliance.control.appliance import Appliance
+
+MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+MAX_CHECKS_SHOWN = 1000
+
+_ETCDHOSTS_RESULTS = {"local": "hit", "invalid": "error", "failed": "error", "dropped": "error"}
+
+_Rows = Iterable[tuple[Sequence[object], float]]
+_Distribution = tuple[list[int], float]
+
+
+def render_metrics(appliance: "Appliance") -> bytes:
+    return generate_latest(_Metrics(appliance))
+
+
+def _family(name: str, summary: str, value: float | _Rows, labels: str = "") -> Metric:
+    """A counter if its name says so, and else a gauge. Of rows with the same labels, the first counts."""
+    family = (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
+        name, summary, labels=labels.split()
+    )
+    rows: dict[tuple[str, ...], float] = {}
+    for values, number in [((), value)] if isinstance(value, int | float) else value:
+        rows.setdefault(tuple(map(str, values)), number)
+    for values, number in rows.items():
+        family.add_metric(values, float(number))
+    return family
+
+
+def _histogram(
+    name: str, summary: str, label: str, bounds: Sequence[float], rows: Iterable[tuple[str, _Distribution]]
+) -> Metric:
+    family = HistogramMetricFamily(name, summary, labels=[label])
+    grouped = defaultdict(list)
+    for value, distribution in rows:
+        grouped[value].append(distribution)
+    for value, parts in grouped.items():
+        counts = accumulate(sum(column) for column in zip(*(buckets for buckets, _ in parts), strict=True))
+        family.add_metric(
+            [value], list(zip([*map(str, bounds), "+Inf"], counts, strict=True)), sum(total for _, total in parts)
+        )
+    return family
+
+
+class _Metrics(Collector):
+    def __init__(self, appliance: "Appliance") -> None:
+        self._appliance = appliance
+        self._status: StatusReport = appliance.status()
+        self._lane = Lane.total(appliance.board.lanes())
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._queries()
+        yield from self._forwarding()
+        yield from self._data()
+        yield from self._processes()
+        if self._appliance.access.settings.etcdhosts_metrics:
+            yield from self._etcdhosts()
+
+    def _queries(self) -> Iterator[Metric]:
+        lane, status, served = self._lane, self._status, self._appliance.builder.served
+        tallied = list(zip(served.manifest.tallies if served else [], lane.tallies, strict=False))
+        latencies = [(result, distribution) for (result, _), distribution in lane.latencies().items()]
+        yield _family("shardns_queries_total", "Queries.", lane.queries().items(), "result qtype rcode")
+        yield _family("shardns_results_total", "Queries by result alone.", _by(lane.results()), "result")
+        yield _histogram(
+            "shardns_query_duration_seconds",
+            "From reading a query to having its reply.",
+            "result",
+            BUCKET_SECONDS,
+            latencies,
+        )
+        yield _family(
+            "shardns_blocked_total", "Block answers.", [([n], c) for (kind, n), c in tallied if kind == "list"], "list"
+        )
+        yield _family(
+            "shardns_pop_answers_total",
+            "Routed answers.",
+            [([n], c) for (kind, n), c in tallied if kind == "pop"],
+            "pop",
+        )
+        yield _family("shardns_truncated_total", "Replies with TC.", lane.truncated)
+        yield _family("shardns_unsent_total", "Replies that the kernel would not take.", lane.unsent)
+        yield _family("shardns_kernel_drops_total", "Datagrams that found a socket's queue full.", status.kernel_drops)
+        yield _family("shardns_unlogged_total", "Queries that tail or the query log missed.", lane.unseen)
+
+    def _forwarding(self) -> Iterator[Metric]:
+        cache, upstreams, sets = self._status.cache, self._status.upstreams, self._status.sets
+        yield _family("shardns_cache_answers", "Answers in the cache, expired ones too.", cache.answers)
+        yield _family("shardns_cache_used_bytes", "Of the cache's room for answers.", cache.used)
+        yield _family("shardns_cache_size_bytes", "Of the whole cache.", cache.size)
+        yield _family("shardns_cache_evictions_total", "Answers evicted.", cache.evictions)
+        yield _family("shardns_cache_stale_total", "Stale answers given.", self._lane.stale)
+        for name, summary, field in (
+            ("queries_total", "Queries sent to it.", "queries"),
+            ("failures_total", "Errors and silences.", "failures"),
+            ("latency_seconds", "Its smoothed time to reply.", "latency"),
+            ("healthy", "1 unless its last attempt failed.", "healthy"),
+        ):
+            rows = [([each.upstream], getattr(each, field) or 0) for each in upstreams]
+            yield _family(f"shardns_upstream_{name}", summary, rows, "upstream")
+        yield _family(
+            "shardns_set_addresses", "Addresses that are to be in it.", [([s.set], s.addresses) for s in sets], "set"
+        )
+        yield _family("shardns_set_error", "1 if it cannot be filled.", [([s.set], bool(s.error)) for s in sets], "set")
+
+    def _data(self) -> Iterator[Metric]:
+        status, builder, monitor = self._status, self._appliance.builder, self._appliance.monitor
+        for name, summary, field in (
+            ("rules", "Rules or records in force.", "rules"),
+            ("skipped_lines", "Lines that could not be used.", "skipped"),
+            ("age_seconds", "Since it was last read without failing.", "age"),
+        ):
+            rows = [
+                ([each.source, each.kind], value)
+                for each in status.sources
+                if (value := getattr(each, field)) is not None
+            ]
+            yield _family(f"shardns_source_{name}", summary, rows, "source kind")
+        errors = [([each.source, each.kind], bool(each.error)) for each in status.sources]
+        yield _family(
+            "shardns_source_error", "1 if its last read failed, or left something out.", errors, "source kind"
+        )
+        yield _family("shardns_generation", "The newest generation.", status.generation)
+        yield _family("shardns_builds_total", "Generations published.", builder.publications)
+        yield _family("shardns_build_seconds_total", "Spent publishing them.", builder.publishing_seconds)
+        states = Counter({"up": 0, "down": 0})
+        states.update("up" if each.healthy else "down" for each in status.health)
+        yield _family("shardns_health_checks", "Health checks.", _by(states), "state")
+        yield _family("shardns_health_up", "1 if the address is healthy.", self._checks(), "name address")
+        yield _histogram(
+            "shardns_health_probe_duration_seconds", "Of probes.", "type", PROBE_SECONDS, monitor.durations.items()
+        )
+
+    def _processes(self) -> Iterator[Metric]:
+        status = self._status
+        pids = {"supervisor": status.pid, "builder": os.getpid()}
+        pids |= {f"worker{number}": worker.pid for number, worker in enumerate(status.workers) if worker.pid}
+        pids |= {"firewall": pid} if (pid := self._appliance.board.firewall_pid.value) else {}
+        cpu, memory = {}, {}
+        for name, pid in pids.items():
+            with contextlib.suppress(psutil.Error):
+                process = psutil.Process(pid)
+                cpu[name], memory[name] = sum(process.cpu_times()[:2]), process.memory_info().rss
+        yield _family("shardns_info", "The version.", [([VERSION], 1)], "version")
+        yield _family("shardns_ready", "1 if every worker serves.", status.ready)
+        yield _family("shardns_error", "1 if status shows an error that is no one source's.", bool(status.error))
+        restarts = {str(number): worker.restarts for number, worker in enumerate(status.workers)}
+        yield _family("shardns_worker_restarts_total", "After crashes and hangs.", _by(restarts), "worker")
+        yield _family("shardns_process_cpu_seconds_total", "User and system time.", _by(cpu), "process")
+        yield _family(
+            "shardns_process_resident_bytes", "With all the shared pages that it has read.", _by(memory), "process"
+        )
+
+    def _etcdhosts(self) -> Iterator[Metric]:
+        """Under the plugin's names, which break Prometheus's conventions here and there."""
+        prefix, builder, monitor = "coredns_etcdhosts_", self._appliance.builder, self._appliance.monitor
+        queries = Counter[tuple[str, str]]()
+        for (result, qtype, rcode), count in self._lane.queries().items():
+            queries[qtype, "miss" if rcode == "NXDOMAIN" else _ETCDHOSTS_RESULTS.get(result, "miss")] += count
+        latencies = [(qtype, distribution) for (_, qtype), distribution in self._lane.latencies().items()]
+        feeds = [feed for feed in builder.feeds.values() if (feed.key.kind, feed.key.place) == ("hosts", "store")]
+        syncs = {"success": sum(feed.successes for feed in feeds), "error": sum(feed.failures for feed in feeds)}
+        synced = min((feed.checked or 0 for feed in feeds), default=time.time())
+        entries = sum(each.rules for each in self._status.sources if each.kind == "hosts")
+        yield GaugeMetricFamily(f"{prefix}entries_total", "Host records.", entries)
+        yield _family(f"{prefix}queries_total", "Queries.", queries.items(), "qtype result")
+        yield _histogram(f"{prefix}query_duration_seconds", "Of queries.", "qtype", BUCKET_SECONDS, latencies)
+        yield _family(f"{prefix}etcd_sync_total", "Reads of the hosts in the store.", _by(syncs), "status")
+        for unit in ("", "_seconds"):
+            yield _family(f"{prefix}etcd_last_sync_timestamp{unit}", "When they were last read.", synced)
+        yield _family(f"{prefix}healthcheck_status", "1 if the address is healthy.", self._checks(), "hostname ip")
+        yield _histogram(
+            f"{prefix}healthcheck_duration_seconds", "Of probes.", "type", PROBE_SECONDS, monitor.durations.items()
+        )
+        yield _family(
+            f"{prefix}healthcheck_cache_hits_total", "Probes that renewed a result in time.", monitor.renewed["fresh"]
+        )
+        yield _family(
+            f"{prefix}healthcheck_cache_misses_total",
+            "Probes that found none, or a stale one.",
+            monitor.renewed["stale"],
+        )
+
+    def _checks(self) -> _Rows:
+        shown = sorted(self._status.health, key=lambda each: each.healthy)[:MAX_CHECKS_SHOWN]
+        return [([each.name, each.address], each.healthy) for each in shown]
+
+
+def _by(values: Mapping[str, float]) -> _Rows:
+    return [([label], value) for label, value in values.items()]

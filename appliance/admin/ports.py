@@ -1,0 +1,70 @@
+"""Serving on the admin sockets that the supervisor holds."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from grpclib.config import Configuration
+from grpclib.health.service import Health
+from grpclib.reflection.service import ServerReflection
+from grpclib.server import Server
+
+from appliance.api.guard import Guarded, Identify
+from appliance.api.service import ReverseZoneService
+
+if TYPE_CHECKING:
+    from appliance.control.appliance import Appliance
+
+_WINDOW_BYTES = 65535  # HTTP/2's least, and so the most that a stream makes us hold unread
+
+
+def api_server(appliance: "Appliance", identify: Identify, more: Sequence[Any] = ()) -> Server:
+    zones: Any = ReverseZoneService(appliance.builder, appliance.serve_change, appliance.pointer_of)
+    services = ServerReflection.extend([zones, Health({zones: []})])
+    windows = Configuration(http2_connection_window_size=_WINDOW_BYTES, http2_stream_window_size=_WINDOW_BYTES)
+    guarded: list[Any] = [Guarded(service, identify) for service in services]
+    return Server([*guarded, *more], config=windows)
+
+
+class Ports:
+    def __init__(self, appliance: "Appliance") -> None:
+        self._appliance = appliance
+        self._sockets: Mapping[str, socket.socket] = {}
+        self._servers: list[Server | asyncio.Server] = []
+        self._shape: object = None
+
+    async def open(self, sockets: Mapping[str, socket.socket]) -> None:
+        """In place of those before. Certificates and tokens are those in force at each connection and call."""
+        appliance, old = self._appliance, self._sockets
+        settings = appliance.access.settings
+        shape = bool(settings.cert), settings.client_ca, {name: sock.getsockname() for name, sock in sockets.items()}
+        if shape != self._shape:
+            for server in self._servers:
+                server.close()
+            self._servers = []
+            if "listen" in sockets:
+                self._servers.append(await self._open_site(sockets["listen"]))
+            if "grpc" in sockets:
+                self._servers.append(api := api_server(appliance, lambda *given: appliance.access.identify(*given)))
+                await api.start(sock=sockets["grpc"].dup(), ssl=self._following("grpc_tls"))
+        self._sockets, self._shape = sockets, shape
+        for sock in set(old.values()) - set(sockets.values()):
+            sock.close()
+
+    async def _open_site(self, sock: socket.socket) -> asyncio.Server:
+        from appliance.admin.http import HttpServer  # here, so that an appliance without the port does not carry them
+        from appliance.admin.site import HEADERS, Site
+
+        server = HttpServer(Site(self._appliance).respond, HEADERS)
+        return await asyncio.start_server(server.attend, sock=sock.dup(), ssl=self._following("http_tls"))
+
+    def _following(self, which: str) -> ssl.SSLContext | None:
+        def choose(connection: Any, *_: object) -> None:
+            connection.context = getattr(self._appliance.access, which) or connection.context
+
+        context: ssl.SSLContext | None = getattr(self._appliance.access, which)
+        if context:
+            context.sni_callback = choose
+        return context

@@ -1,0 +1,151 @@
+"""The zones' serials.
+
+The store has a record for each zone: a digest of its content, and the serial that goes with it. An appliance whose
+content changes takes the record's serial if the digest is the same, and else writes a higher one. It never writes for
+another's change, so two that disagree do not outbid each other. Without the store it raises its own serial, and settles
+with the others later.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import msgspec
+
+from appliance.builder.naming import Contents
+from appliance.store.interface import Change, Store, StoreError, read_each, read_one
+
+_BATCH = 100  # etcd takes 128 operations in a transaction
+_PATIENCE = 0.25  # of a change, for the store; a zone that has no serial yet waits as long as it takes
+
+
+class Version(NamedTuple):
+    digest: int
+    serial: int
+    shared: bool  # the store has had it
+
+
+class _Record(msgspec.Struct, frozen=True):
+    digest: str
+    serial: int
+
+
+class Serials:
+    def __init__(self, store: Store | None, prefix: str, versions: dict[int, Version]) -> None:
+        """Without a store nothing is kept, and each zone has its file's serial or 1."""
+        self.prefix = prefix
+        self.versions = versions
+        self.followed: object = None  # for the caller to note which content it was last
+        self._store = store
+        self._records: dict[int, tuple[Version | None, int]] = {}  # with the revision of each
+        self._complete = False  # there are no others
+        self._floors: dict[int, int] = {}
+
+    @property
+    def is_settled(self) -> bool:
+        return not self._store or not self.versions or (self._complete and not any(self._unsettled()))
+
+    def hear(self, changes: list[Change] | None) -> None:
+        self._complete &= changes is not None
+        for change in changes or ():
+            self._note(change.key, change.value, change.revision if change.value is not None else 0)
+
+    async def follow(self, contents: Contents, provisional: bool) -> None:
+        """Give each zone the serial for this content. A `provisional` one lacks names, and must not outbid any."""
+        before, self._floors = self.versions, contents.floors
+        if not self._store or provisional:
+            self.versions = {
+                zone: before.get(zone) or Version(0, contents.floors.get(zone, 1), True) for zone in contents.digests
+            }
+            return
+        changed = {
+            zone: digest
+            for zone, digest in contents.digests.items()
+            if zone not in before or before[zone].digest != digest
+        }
+        settled: dict[int, Version] = {}
+        if changed and not self._store.error:
+            with contextlib.suppress(StoreError, TimeoutError):
+                async with asyncio.timeout(
+                    _PATIENCE if all(zone in before and before[zone].digest for zone in changed) else None
+                ):
+                    await self._agree(changed, settled)
+        local = {
+            zone: Version(digest, self._next(zone, 0), False) for zone, digest in changed.items() if zone not in settled
+        }
+        self.versions = {zone: settled.get(zone) or local.get(zone) or before[zone] for zone in contents.digests}
+
+    async def settle(self) -> None:
+        """Share some of the serials that were raised alone, and take up those that others have raised."""
+        settled: dict[int, Version] = {}
+        before = self.versions
+        await self._read_all()
+        await self._agree({zone: before[zone].digest for zone in self._unsettled()}, settled)
+        self.versions = {
+            zone: settled.get(zone, own) if own == before.get(zone) else own for zone, own in self.versions.items()
+        }
+
+    def _unsettled(self) -> Iterable[int]:
+        for zone, own in self.versions.items():
+            theirs = self._records.get(zone, (None, 0))[0]
+            if own.digest and (not own.shared or (theirs and theirs.digest == own.digest and theirs != own)):
+                yield zone
+
+    async def _agree(self, digests: dict[int, int], settled: dict[int, Version]) -> None:
+        """Writes one batch at most."""
+        assert self._store
+        await self._read_all()
+        for _ in range(3):
+            proposals: dict[int, Version] = {}
+            for zone in digests.keys() - settled.keys():
+                theirs, own = self._records.get(zone, (None, 0))[0], self.versions.get(zone)
+                least = 0 if not own else own.serial + (own.digest != digests[zone])
+                if theirs and theirs.digest == digests[zone] and theirs.serial >= least:
+                    settled[zone] = theirs
+                elif len(proposals) < _BATCH:
+                    is_ahead = own and own.digest == digests[zone] and (not theirs or theirs.serial < own.serial)
+                    serial = least if is_ahead else self._next(zone, theirs.serial if theirs else 0)
+                    proposals[zone] = Version(digests[zone], serial, True)
+            if not proposals or await self._write(proposals):
+                settled |= proposals
+                return
+
+    async def _write(self, proposals: dict[int, Version]) -> bool:
+        assert self._store
+        keys = {zone: f"{self.prefix}{zone:016x}" for zone in proposals}
+        puts = {
+            keys[zone]: msgspec.json.encode(_Record(f"{new.digest:016x}", new.serial))
+            for zone, new in proposals.items()
+        }
+        revision = await self._store.commit(
+            {keys[zone]: self._records.get(zone, (None, 0))[1] for zone in proposals}, puts
+        )
+        if revision:
+            self._records |= {zone: (new, revision) for zone, new in proposals.items()}
+            return True
+        for key, reading in zip(puts, await read_each(self._store, list(puts)), strict=True):
+            self._note(key, reading.values.get(key), reading.changed_at.get(key, 0))
+        return False
+
+    async def _read_all(self) -> None:
+        if self._store and not self._complete:
+            reading = await read_one(self._store, self.prefix)
+            self._records, self._complete = {}, True
+            for key, value in reading.values.items():
+                self._note(key, value, reading.changed_at[key])
+
+    def _next(self, zone: int, theirs: int) -> int:
+        """A zone without a file counts in seconds, so its serial does not fall even if all that is stored is lost."""
+        own = self.versions[zone].serial if zone in self.versions and self.versions[zone].digest else 0
+        floor = self._floors.get(zone, int(time.time()))
+        return max(floor, max(own, theirs) + 1) if own or theirs else floor
+
+    def _note(self, key: str, value: bytes | None, revision: int) -> None:
+        with contextlib.suppress(ValueError):  # a key that is not ours
+            zone, version = int(key.removeprefix(self.prefix), 16), None
+            with contextlib.suppress(ValueError, msgspec.DecodeError):  # a damaged record is replaced
+                record = msgspec.json.decode(value or b"", type=_Record)
+                version = Version(int(record.digest, 16), record.serial, True)
+            self._records[zone] = version, revision

@@ -1,0 +1,60 @@
+"""`upgrade`, `tail` and `cache flush`."""
+
+import contextlib
+import sys
+
+import msgspec
+
+from appliance.cli.invocation import Command, Invocation, Result, remark
+from appliance.config.load import find_state_dir
+from appliance.control.client import InterruptedCallError, call, follow
+from appliance.control.messages import Filter, FlushReport, Sighting, Sightings, UpgradeReport
+from appliance.errors import OperatorError
+from appliance.logs import printable
+
+
+async def _upgrade(invocation: Invocation) -> Result:
+    state_dir = find_state_dir(invocation.origin)
+    before = await call(state_dir, "Settled", None, UpgradeReport, None)
+    with contextlib.suppress(InterruptedCallError):  # as it must be, for the builder is replaced too
+        await call(state_dir, "Upgrade", None, type(None), None)
+    report = await call(state_dir, "Settled", None, UpgradeReport, None)
+    if report.upgrades == before.upgrades:
+        raise OperatorError("the upgrade was interrupted; the log says why")
+    return Result(report, [f"upgraded; every process runs version {report.version}"])
+
+
+async def _tail(invocation: Invocation) -> Result:
+    arguments, left = invocation.arguments, invocation.arguments.count
+
+    def take(report: Sightings) -> bool:
+        nonlocal left
+        if report.missed:
+            remark(f"{report.missed:,} queries came too fast to be shown")
+        elif not report.seen:
+            remark("following queries")
+        for seen in report.seen[:left]:
+            print(msgspec.json.encode(seen).decode() if arguments.json else printable(_line(seen)))
+        sys.stdout.flush()
+        left = left and max(left - len(report.seen), 0)
+        return left != 0
+
+    wanted = Filter(arguments.name, arguments.client, arguments.type, arguments.result)
+    while left != 0:
+        with contextlib.suppress(InterruptedCallError):  # by an upgrade, say
+            await follow(find_state_dir(invocation.origin), "Tail", wanted, Sightings, take)
+    return Result(None, [])
+
+
+def _line(seen: Sighting) -> str:
+    cause = f" by {seen.list}" if seen.list else f" from PoP {seen.pop}" if seen.pop else ""
+    asked = f"{seen.time[11:]} {seen.client} {seen.transport} {seen.name} {seen.type}"
+    return f"{asked}: {seen.rcode or 'no reply'}, {seen.result}{cause}, {seen.seconds * 1000:.3f} ms"
+
+
+async def _flush(invocation: Invocation) -> Result:
+    report = await call(find_state_dir(invocation.origin), "Flush", invocation.arguments.name, FlushReport, None)
+    return Result(report, [f"flushed {report.flushed:,} answers"])
+
+
+COMMANDS: dict[str, Command] = {"upgrade": _upgrade, "tail": _tail, "cache flush": _flush}

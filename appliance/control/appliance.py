@@ -1,0 +1,140 @@
+"""The running appliance, as commands, the API and the status page see it."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+
+from appliance.admin.access import Access
+from appliance.builder.builder import Builder
+from appliance.builder.plan import Plan
+from appliance.builder.publisher import Served
+from appliance.builder.shelf import Shelf
+from appliance.config.values import ListenAddress
+from appliance.control.explain import Explainer
+from appliance.control.messages import Explanation, Pointer, Question, StatusReport
+from appliance.control.notifier import Notifier
+from appliance.control.observer import Observer
+from appliance.control.questions import query_for
+from appliance.control.status import health_reports, is_ready, status_report
+from appliance.errors import OperatorError, join_errors
+from appliance.health.checks import checks_of
+from appliance.health.monitor import Monitor
+from shm.board import Board
+from shm.cache import HEAD_BYTES
+from shm.rrset import PTR
+from shm.wire_names import name_text, reverse_name, suffixes
+from workers.forwarding.answers import failure, key_of, make_query, read_reply
+
+log = logging.getLogger(__name__)
+
+_SWITCH_PATIENCE = 15  # for workers to take up a generation; enough for one that hangs to be replaced
+
+
+class Appliance:
+    def __init__(self, plan: Plan, shelf: Shelf, board: Board, listen: list[str], tasks: asyncio.TaskGroup) -> None:
+        self.board, self.listen, self.tasks = board, listen, tasks
+        self.access = Access(plan.config.admin)
+        self.builder = Builder(plan, shelf, board.generation, tasks, self._on_served)
+        self.monitor = Monitor(board.down)
+        self.observer = Observer(board, lambda: self.builder.served.manifest.tallies if self.builder.served else [])
+        self.reload_failure: str | None = None
+        self._notifier = Notifier(self.builder, self.lagging_workers)
+        self._monitored: object = None
+        self._explainer: Explainer | None = None  # of the generation that is served
+
+    def begin_work(self) -> None:
+        """All that reaches outside the state directory."""
+        for work in (self.monitor.run(), self.observer.run(), self._notifier.run()):
+            self.tasks.create_task(work)
+
+    def is_ready(self) -> bool:
+        return is_ready(self.board)
+
+    def status(self) -> StatusReport:
+        errors = [error for error in (self.reload_failure, self.observer.error) if error]
+        return status_report(self.builder, self.board, self.monitor, self.listen, errors)
+
+    async def explain(self, question: Question) -> Explanation:
+        return await self._explaining().explain(question, health_reports(self.monitor), self._ask_a_worker)
+
+    def pointer_of(self, address: bytes) -> Pointer | None:
+        """From local data alone."""
+        query = query_for(Question(reverse_name(address), PTR, ""))
+        reply, why = self._explaining().engine.answer(query, bytes(16), stream=True)
+        record = reply[len(query) :]
+        if why["stage"] not in ("pattern", "local") or not any(reply[6:8]) or int.from_bytes(record[2:4]) != PTR:
+            return None
+        name = record[12 : 12 + int.from_bytes(record[10:12])]
+        return Pointer(f"{name_text(name)}.", int.from_bytes(record[6:10]), why["stage"] == "pattern")
+
+    async def serve_change(self, key: str, revision: int) -> None:
+        """Returns once every worker serves a change to the store."""
+        errors = await asyncio.shield(self.tasks.create_task(self.builder.catch_up(key, revision)))
+        if cause := join_errors(errors + await self.lagging_workers()):
+            raise OperatorError(cause)
+
+    async def flush(self, name: bytes | None) -> int:
+        """The answers for a name and those below it, or all."""
+        cache, flushed = self.board.cache, 0
+        for shard in range(cache.shards):
+            try:
+                for answer in cache.answers(shard):
+                    if name is None or name in suffixes(_question_name(answer)):
+                        cache.discard(answer)
+                        flushed += 1
+            except TimeoutError as error:
+                raise OperatorError(f"{error}; try again") from None
+            await asyncio.sleep(0)
+        return flushed
+
+    async def lagging_workers(self) -> list[str]:
+        """Wait for all to serve the newest generation. Returns an error if they do not."""
+        generation, clock = self.board.generation.value, asyncio.get_running_loop().time
+        deadline = clock() + _SWITCH_PATIENCE
+        while any(seat.generation.value < generation for seat in self.board.seats):
+            if clock() > deadline:
+                return [f"not every worker serves generation {generation} yet"]
+            await asyncio.sleep(0.002)
+        return []
+
+    def _explaining(self) -> Explainer:
+        if self.builder.served is None:
+            raise OperatorError("shardns is still building its first generation")
+        if not self._explainer or self._explainer.cache is not self.board.cache:
+            self._explainer = Explainer(self.builder.shelf, self.builder.served, self.board)
+        return self._explainer
+
+    async def _ask_a_worker(self, need: bytes) -> bytes | None:
+        """Only workers talk to the upstreams. If this machine is not trusted, the question stays without an answer."""
+        forwarding = self.builder.served.manifest.forwarding if self.builder.served else None
+        address, query = ListenAddress(self.listen[0]), make_query(need, 0, True)
+        with contextlib.suppress(OSError, EOFError):
+            async with asyncio.timeout(forwarding.timeout + 2 if forwarding else 0):
+                reader, writer = await asyncio.open_connection(
+                    address.reachable, address.port, flags=socket.AI_NUMERICHOST
+                )
+                with contextlib.closing(writer):
+                    writer.write(len(query).to_bytes(2) + query)
+                    reply = await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
+            if reply[3] & 0xF == 2:
+                return failure(need)
+            answer = read_reply(need, 0, reply, 0, 2**31 - 1, 0)
+            # What the worker cached is the upstream's own word, which its reply is not if a CNAME is blocked.
+            return self.board.cache.get(key_of(need)) or (answer if isinstance(answer, bytes) else None)
+        return None
+
+    def _on_served(self, served: Served) -> None:
+        config, self._explainer = served.plan.config, None
+        if self._monitored != (inputs := (served.names, served.plan)):
+            self.monitor.configure(config.health, checks_of(self.builder.shelf.directory, served))
+            self.observer.configure(config.server.query_log, bool(config.admin.listen))
+            self._monitored = inputs
+        self._notifier.wake.set()
+
+
+def _question_name(answer: bytes) -> bytes:
+    start = end = HEAD_BYTES + 12
+    while answer[end]:
+        end += answer[end] + 1
+    return answer[start : end + 1]

@@ -1,0 +1,163 @@
+"""Reading the workers' rings of queries: for `tail`, the query log and the most blocked names."""
+
+import asyncio
+import contextlib
+import ipaddress
+import logging
+import os
+import time
+from collections import Counter
+from collections.abc import AsyncGenerator, Callable
+from datetime import UTC, datetime
+from functools import lru_cache
+from pathlib import Path
+
+import msgspec
+
+from appliance.control.messages import Filter, Sighting, Sightings
+from shm.board import Board
+from shm.counters import Lane, Listening
+from shm.wire_names import name_text, suffixes
+from workers.addresses import client_text
+
+log = logging.getLogger(__name__)
+
+_PAUSES = {Listening.EVERYTHING: 0.02, Listening.SAMPLING: 2.0}
+_BATCHES_HELD = 64  # for a `tail` whose reader is slow
+_NAMES_COUNTED = 2000
+_HALF_LIFE = 300  # in seconds, of a blocked name's count
+
+_Raw = tuple[int, int, bytes, bytes, int, str, int, int, int]
+
+
+class _Tail:
+    def __init__(self, wanted: Filter) -> None:
+        self.batches: asyncio.Queue[list[Sighting]] = asyncio.Queue(_BATCHES_HELD)
+        self.missed = 0
+        self._wanted = wanted
+        self._network = ipaddress.ip_network(wanted.client) if wanted.client else None
+
+    def wants(self, raw: _Raw) -> bool:
+        wanted, (_, _, client, name, qtype, result, *_) = self._wanted, raw
+        if wanted.type not in (None, qtype) or (wanted.results and result not in wanted.results):
+            return False
+        if wanted.name and not (name.endswith(wanted.name) and wanted.name in suffixes(name)):
+            return False
+        return not self._network or ipaddress.ip_address(client_text(client)) in self._network
+
+
+class Observer:
+    def __init__(self, board: Board, tallies: Callable[[], list[tuple[str, str]]]) -> None:
+        self.error: str | None = None
+        self._board, self._tallies = board, tallies
+        self._tails: set[_Tail] = set()
+        self._log: Path | None = None
+        self._samples = False
+        self._blocked = Counter[bytes]()
+        self._blocked_total = 0
+        self._halved = time.monotonic()
+        self._wake = asyncio.Event()
+
+    def configure(self, query_log: Path | None, samples: bool) -> None:
+        self._log, self._samples, self.error = query_log, samples, None
+        self._listen()
+
+    def top_blocked(self) -> list[tuple[str, float]]:
+        """With their shares of the recent samples."""
+        return [
+            (name_text(name), count / max(self._blocked_total, count)) for name, count in self._blocked.most_common(10)
+        ]
+
+    async def tail(self, wanted: Filter) -> AsyncGenerator[Sightings]:
+        """The first report is empty, and says that the workers are reporting."""
+        tail, seen = _Tail(wanted), list[Sighting]()
+        await self._read(self._board.lanes())
+        self._tails.add(tail)
+        self._listen()
+        try:
+            while True:
+                missed, tail.missed = tail.missed, 0
+                yield Sightings(seen, missed)
+                seen = await tail.batches.get()
+        finally:
+            self._tails.discard(tail)
+            self._listen()
+
+    async def run(self) -> None:
+        lanes, shift, unseen = list[Lane](), -1, 0
+        while True:
+            if shift != self._board.shift.value:
+                lanes, shift = self._board.lanes(), self._board.shift.value
+                unseen = sum(lane.unseen for lane in lanes)
+            await self._read(lanes)
+            before, unseen = unseen, sum(lane.unseen for lane in lanes)
+            for tail in self._tails:
+                tail.missed += unseen - before
+            self._wake.clear()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_PAUSES.get(Listening(self._board.listening.value))):
+                    await self._wake.wait()
+
+    def _listen(self) -> None:
+        wanted = Listening.SAMPLING if self._samples else Listening.NOBODY
+        self._board.listening.value = Listening.EVERYTHING if self._tails or self._log else wanted
+        self._wake.set()
+
+    async def _read(self, lanes: list[Lane]) -> None:
+        raws = sorted(raw for lane in lanes for raw in lane.take_sightings())
+        if self._samples:
+            self._count_blocked([raw[3] for raw in raws if raw[5] == "blocked"])
+        for tail in self._tails:
+            seen = [self._sighting(raw) for raw in raws if tail.wants(raw)]
+            if seen and tail.batches.full():
+                tail.missed += len(seen)
+            elif seen:
+                tail.batches.put_nowait(seen)
+        if self._log and raws:
+            lines = msgspec.json.Encoder().encode_lines([self._sighting(raw) for raw in raws])
+            await asyncio.to_thread(self._append, self._log, lines)
+
+    def _append(self, path: Path, lines: bytes) -> None:
+        """Opened each time, so that it may be rotated by a mere rename."""
+        try:
+            with os.fdopen(os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o640), "ab") as file:
+                file.write(lines)
+            self.error = None
+        except OSError as error:
+            if not self.error:
+                log.error("cannot write the query log %s: %s", path, error.strerror)
+            self.error = f"cannot write the query log {path}: {error.strerror}"
+
+    def _count_blocked(self, names: list[bytes]) -> None:
+        self._blocked.update(names)
+        self._blocked_total += len(names)
+        if len(self._blocked) > _NAMES_COUNTED:
+            self._blocked = Counter(dict(self._blocked.most_common(_NAMES_COUNTED // 2)))
+        if time.monotonic() - self._halved > _HALF_LIFE:
+            self._blocked = Counter({name: count // 2 for name, count in self._blocked.items() if count > 1})
+            self._blocked_total, self._halved = self._blocked_total // 2, time.monotonic()
+
+    def _sighting(self, raw: _Raw) -> Sighting:
+        received, latency, client, name, qtype, result, rcode, tally, stream = raw
+        tallies = self._tallies()
+        kind, label = tallies[tally] if tally < len(tallies) else ("", "")
+        when = datetime.fromtimestamp(time.time() - time.monotonic() + received / 1e9, UTC)
+        return Sighting(
+            time=when.isoformat(timespec="milliseconds").replace("+00:00", "Z"),
+            client=client_text(client),
+            transport="tcp" if stream else "udp",
+            name=name_text(name),
+            type=_mnemonic("QTYPE", qtype),
+            result=result,
+            rcode=None if rcode == 0xFF else _mnemonic("RCODE", rcode),
+            seconds=latency / 1e9,
+            list=label if kind == "list" else None,
+            pop=label if kind == "pop" else None,
+        )
+
+
+@lru_cache(256)
+def _mnemonic(registry: str, number: int) -> str:
+    import dnslib  # here, as it is slow to import
+
+    return str(getattr(dnslib, registry).get(number, f"{registry.removeprefix('Q')}{number}"))

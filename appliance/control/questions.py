@@ -1,0 +1,45 @@
+"""Questions as people write them, and as the engine takes them."""
+
+import ipaddress
+import struct
+
+from appliance.config.values import DomainName
+from appliance.control.messages import Question
+from appliance.domain_names import parse_address, parse_owner, parse_type
+from shm.rrset import PTR, A
+from shm.wire_names import reverse_name
+
+_RECURSION_DESIRED = 0x0100
+
+
+def parse_asked(text: str) -> bytes:
+    """An address stands for its reverse name."""
+    try:
+        return reverse_name(parse_address(text))
+    except ValueError:
+        return parse_owner(text) if text.startswith("*.") else bytes(DomainName(text))
+
+
+def parse_subnet(text: str) -> str:
+    return str(ipaddress.ip_network(text, strict=False))
+
+
+def make_question(name: bytes, rtype: int | None, client: str, subnet: str | None) -> Question:
+    usual = PTR if name.endswith((b"\x07in-addr\x04arpa\0", b"\x03ip6\x04arpa\0")) else A
+    return Question(name, usual if rtype is None else rtype, client, subnet)
+
+
+def parse_question(name: str, rtype: str | None, subnet: str | None) -> Question:
+    asked, number = parse_asked(name.strip()), parse_type(rtype.strip()) if rtype else None
+    return make_question(asked, number, "127.0.0.1", parse_subnet(subnet.strip()) if subnet else None)
+
+
+def query_for(question: Question) -> bytes:
+    opt = b""
+    if question.subnet:
+        network = ipaddress.ip_network(question.subnet)
+        option = struct.pack(">HBB", 1 if network.version == 4 else 2, network.prefixlen, 0)
+        option += network.network_address.packed[: -(-network.prefixlen // 8)]
+        opt = struct.pack(">BHHIHHH", 0, 41, 1232, 0, 4 + len(option), 8, len(option)) + option
+    head = struct.pack(">6H", 0, _RECURSION_DESIRED, 1, 0, 0, bool(opt))
+    return head + question.name + struct.pack(">2H", question.type, 1) + opt

@@ -1,0 +1,150 @@
+"""A dnsmasq configuration."""
+
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from appliance.config.values import DomainName, KernelName, ListenAddress, UpstreamUrl
+from appliance.convert.conversion import Conversion
+from appliance.domain_names import parse_address, parse_owner
+from appliance.sources.text import Document, read_text
+from shm.wire_names import address_text, name_text
+
+_BYTES_AN_ENTRY = 200  # of the cache, with its index
+_SMALLEST_CACHE_KB = 256
+_NFT_SET = re.compile(r"(?:([46])#)?(?:(inet|ip6?|bridge|netdev)#)?([^#]+)#([^#]+)")
+
+
+def convert_dnsmasq(document: Document) -> Conversion:
+    converter = _Converter(document.label)
+    for line, text in enumerate(read_text(document).split("\n"), 1):
+        name, _, value = re.split(r"(?:^|\s)#", text.strip(), maxsplit=1)[0].partition("=")
+        if name := name.strip().removeprefix("--").lower():
+            try:
+                converter.take(line, name, value.strip().strip('"'))
+            except ValueError as error:
+                converter.conversion.leave_out(line, name, str(error))
+    return converter.finish()
+
+
+class _Converter:
+    def __init__(self, label: str) -> None:
+        self.conversion = Conversion(label)
+        self._port, self._addresses = "53", list[str]()
+        self._servers: defaultdict[str, list[str]] = defaultdict(list)  # by domain; "#" stands for the usual ones
+        self._local: dict[str, None] = {}
+        self._inline: dict[str, None] = {}
+        self._sets: defaultdict[tuple[tuple[str, str], ...], dict[str, None]] = defaultdict(dict)
+        self._etc_hosts = True
+
+    def take(self, line: int, name: str, value: str) -> None:
+        match name:
+            case "server" | "local":
+                self._server(*_domains_and_rest(value))
+            case "address":
+                self._address(*_domains_and_rest(value))
+            case "ipset" | "nftset":
+                self._set(line, name, *_domains_and_rest(value))
+            case "addn-hosts":
+                files = sorted(Path(value).iterdir()) if Path(value).is_dir() else [Path(value)]
+                self.conversion.extend(
+                    "hosts", "sources", [str(file) for file in files if not file.name.startswith(".")]
+                )
+            case "listen-address":
+                self._addresses += [str(ListenAddress(f"[{each.strip()}]").address) for each in value.split(",")]
+            case "port":
+                self._port = str(ListenAddress(f"[::]:{value}").port)
+            case "cache-size" if value.isdecimal():
+                self.conversion.section("cache")["size"] = (
+                    f"{max(int(value) * _BYTES_AN_ENTRY // 1000, _SMALLEST_CACHE_KB)}kB"
+                )
+                if not int(value):
+                    self.conversion.section("cache")["max_ttl"] = 0
+            case "no-hosts":
+                self._etc_hosts = False
+            case "no-resolv":  # shardns never reads it
+                pass
+            case _:
+                raise ValueError("shardns has no such setting, or it must be set by hand")
+
+    def finish(self) -> Conversion:
+        conversion, usual = self.conversion, self._servers.pop(".", [])
+        listen = [str(ListenAddress(f"[{address}]:{self._port}")) for address in self._addresses or ["::"]]
+        conversion.extend("server", "listen", listen)
+        if self._etc_hosts:
+            conversion.extend("hosts", "sources", ["/etc/hosts"])
+        if self._inline:
+            conversion.section("hosts")["inline"] = "".join(self._inline)
+        if not usual:
+            conversion.leave_out(0, "resolv.conf", "name the upstreams under [forward]")
+        conversion.extend("forward", "upstreams", usual)
+        rules: defaultdict[tuple[str, ...], list[str]] = defaultdict(list)
+        for domain, servers in self._servers.items():
+            rules[
+                tuple(dict.fromkeys(each for server in servers for each in (usual if server == "#" else [server])))
+            ].append(domain)
+        if listed := [
+            {"domains": domains, "upstreams": list(servers)} for servers, domains in rules.items() if servers
+        ]:
+            conversion.section("forward")["rule"] = listed
+        # A domain that is forwarded, below one that is local, is a zone that falls through.
+        below = [domain for domain in self._servers if any(domain.endswith(f".{local}") for local in self._local)]
+        zones: list[dict[str, Any]] = [{"name": domain} for domain in self._local if domain not in self._servers]
+        zones += [{"name": domain, "fallthrough": True} for domain in below]
+        sets = [dict(settings) | {"domains": list(domains)} for settings, domains in self._sets.items()]
+        conversion.config |= {key: value for key, value in (("zone", zones), ("ipset", sets)) if value}
+        return conversion
+
+    def _server(self, domains: list[str], target: str) -> None:
+        if "@" in target:
+            raise ValueError("shardns cannot choose an upstream's source address or interface")
+        host, _, port = target.partition("#")
+        upstream = str(UpstreamUrl(str(ListenAddress(f"[{host}]:{port or 53}")))) if host else target
+        for domain in map(_domain, domains or ["#"]):
+            if upstream:
+                self._servers[domain].append(upstream)
+            else:
+                self._local[domain] = None
+
+    def _address(self, domains: list[str], target: str) -> None:
+        if not target:
+            self._server(domains, "")
+            return
+        addresses = ["0.0.0.0", "::"] if target == "#" else [address_text(parse_address(target))]
+        if not domains or "#" in domains:
+            raise ValueError("an address for every name has no equivalent")
+        for domain in domains:
+            name = name_text(parse_owner(domain.removeprefix("*").removeprefix(".")))
+            names = f"*.{name}" if domain.startswith("*") else f"{name} *.{name}"
+            self._inline.update(dict.fromkeys(f"{address} {names}\n" for address in addresses))
+
+    def _set(self, line: int, backend: str, domains: list[str], targets: str) -> None:
+        for target in map(str.strip, targets.split(",")):
+            parts = _NFT_SET.fullmatch(target) if backend == "nftset" else None
+            if backend == "nftset" and not parts:
+                raise ValueError("its set is not written as 4#family#table#set")
+            name = str(KernelName(parts[4] if parts else target))
+            version = (parts[1] or {"ip": "4", "ip6": "6"}.get(parts[2])) if parts else None
+            if not version:
+                version = "6" if "6" in name else "4"
+                self.conversion.leave_out(
+                    line, f"the family of {name}", f"dnsmasq does not state it, so IPv{version} is a guess"
+                )
+            where = (
+                (("backend", "nftables"), ("table", f"{parts[2] or 'ip'} {parts[3]}"))
+                if parts
+                else (("backend", "ipset"),)
+            )
+            self._sets[*where, (f"ipv{version}", name)].update(dict.fromkeys(map(_domain, domains or ["#"])))
+
+
+def _domains_and_rest(value: str) -> tuple[list[str], str]:
+    *domains, rest = value.removeprefix("/").split("/") if value.startswith("/") else [value]
+    return domains, rest
+
+
+def _domain(text: str) -> str:
+    if not text:
+        raise ValueError("shardns has no rule for names without a dot")
+    return "." if text == "#" else name_text(DomainName(text.removeprefix("*.").removeprefix(".") or "."))

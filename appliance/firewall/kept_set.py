@@ -1,0 +1,78 @@
+"""One of the kernel's sets, and what should be in it."""
+
+import errno
+import logging
+import math
+from collections.abc import Iterator
+from time import monotonic
+
+from appliance.firewall.ipset import IpSet
+from appliance.firewall.nftables import NftablesSet
+
+log = logging.getLogger(__name__)
+
+MAX_ADDRESSES = 500_000
+_REFILL_SECONDS = 60  # regardless, for a reload that brought back some of the elements
+_CAUSES = {errno.ENOENT: "there is no such set", errno.EPERM: "this needs CAP_NET_ADMIN", errno.ENFILE: "it is full"}
+
+
+class KeptSet:
+    """A flush is told by a witness: an address that was put in, and must still be there."""
+
+    def __init__(self, label: str, kernel: NftablesSet | IpSet) -> None:
+        self.label = label
+        self.error: str | None = None
+        self.until: dict[bytes, float] = {}
+        self._kernel = kernel
+        self._witness: bytes | None = None
+        self._refill_at = 0.0
+
+    def add(self, address: bytes, until: float) -> None:
+        self.until[address] = until = max(until, self.until.pop(address, 0))
+        if len(self.until) > MAX_ADDRESSES:
+            del self.until[next(iter(self.until))]
+        try:
+            if self.error or not self._refill_at:
+                self._kernel.inspect()
+            if address == self._witness:
+                self._question_witness()
+            self._put(address)
+        except OSError as error:
+            self._fail(error)
+
+    def check(self) -> Iterator[None]:
+        """Fill it again if need be, in steps."""
+        try:
+            self._kernel.inspect()
+            self._question_witness()
+            if monotonic() < self._refill_at:
+                return
+            self._refill_at = monotonic() + _REFILL_SECONDS
+            for address in list(self.until):
+                if self.until.get(address, 0) > monotonic():
+                    self._put(address)
+                else:
+                    self.until.pop(address, None)
+                yield
+        except OSError as error:
+            self._fail(error)
+        else:
+            if self.error and self._refill_at:
+                log.info("set %s is filled again", self.label)
+                self.error = None
+
+    def _put(self, address: bytes) -> None:
+        self._kernel.add(address, max(math.ceil(self.until[address] - monotonic()), 0) + 1)
+        if self._witness is None:
+            self._witness = address
+
+    def _question_witness(self) -> None:
+        """One that has run out can no longer tell, so the set is filled to find another."""
+        if self._witness and (self.until.get(self._witness, 0) <= monotonic() or not self._kernel.has(self._witness)):
+            self._witness, self._refill_at = None, 0
+
+    def _fail(self, error: OSError) -> None:
+        cause = _CAUSES.get(error.errno or 0) or error.strerror or str(error)
+        if cause != self.error:
+            log.error("cannot fill set %s: %s", self.label, cause)
+        self.error, self._refill_at = cause, 0

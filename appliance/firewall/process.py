@@ -1,0 +1,84 @@
+"""The firewall's process: it hears answers from the workers, and keeps the sets filled."""
+
+import contextlib
+import socket
+from collections.abc import Iterator
+from pathlib import Path
+
+import msgspec
+import trio
+
+from appliance.control.messages import SetReport
+from appliance.firewall.filler import Filler
+from shm.board import Board
+from shm.manifest import read_manifest
+from shm.segment import SegmentError
+from workers.transport.outbox import take_messages
+
+_CHECK_SECONDS = 1.0
+_STEPS_A_TURN = 50
+
+
+def run_firewall(directory: Path, board: Board, listener: socket.socket) -> None:
+    trio.run(_Firewall(directory, board).run, listener)
+
+
+class _Firewall:
+    def __init__(self, directory: Path, board: Board) -> None:
+        self._directory, self._board = directory, board
+        self._filler = Filler()
+        self._generation = 0
+        self._review_wanted = trio.Event()
+
+    async def run(self, listener: socket.socket) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._follow)
+            nursery.start_soon(self._review_when_wanted)
+            nursery.start_soon(self._keep_filled)
+            await trio.serve_listeners(self._attend, [trio.SocketListener(trio.socket.from_stdlib_socket(listener))])
+
+    def _catch_up(self) -> None:
+        """Also before each answer, as a worker may be a generation ahead."""
+        if (generation := self._board.generation.value) != self._generation:
+            with contextlib.suppress(SegmentError):  # a newer generation has replaced it
+                if self._filler.configure(self._directory, read_manifest(self._directory)):
+                    self._review_wanted.set()
+                self._generation = generation
+
+    async def _follow(self) -> None:
+        while True:
+            self._board.firewall_heartbeat.value += 1
+            seen = self._board.generation.value
+            self._catch_up()
+            await trio.to_thread.run_sync(self._board.generation.wait, seen, 1, abandon_on_cancel=True)
+
+    async def _review_when_wanted(self) -> None:
+        while True:
+            await self._review_wanted.wait()
+            self._review_wanted = trio.Event()
+            await _in_turns(self._filler.review(self._board.cache))
+
+    async def _keep_filled(self) -> None:
+        while True:
+            self._catch_up()
+            for kept in list(self._filler.sets.values()):
+                await _in_turns(kept.check())
+            reports = [SetReport(kept.label, len(kept.until), kept.error) for kept in self._filler.sets.values()]
+            self._board.post_firewall_report(msgspec.msgpack.encode(reports))
+            await trio.sleep(_CHECK_SECONDS)
+
+    async def _attend(self, stream: trio.SocketStream) -> None:
+        received = bytearray()
+        with contextlib.suppress(trio.BrokenResourceError):
+            async for data in stream:
+                received += data
+                self._catch_up()
+                for answer in take_messages(received):
+                    self._filler.hear(answer)
+                    await stream.send_all(b"\0")
+
+
+async def _in_turns(steps: Iterator[None]) -> None:
+    for number, _ in enumerate(steps, 1):
+        if not number % _STEPS_A_TURN:
+            await trio.lowlevel.checkpoint()

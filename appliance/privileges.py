@@ -1,0 +1,61 @@
+"""Becoming another user, and giving up capabilities."""
+
+import ctypes
+import os
+import pwd
+from collections.abc import Iterable
+
+from appliance.errors import OperatorError
+
+BIND_SERVICE, NET_ADMIN, NET_RAW = 10, 12, 13
+
+_OURS = (BIND_SERVICE, NET_ADMIN, NET_RAW)
+_SET_DUMPABLE, _SET_KEEPCAPS, _SET_NO_NEW_PRIVS, _AMBIENT, _AMBIENT_RAISE = 4, 8, 38, 47, 2
+_CAPABILITIES_VERSION = 0x20080522
+
+
+def find_user(name: str) -> pwd.struct_passwd:
+    try:
+        user = pwd.getpwnam(name)
+    except (KeyError, ValueError):
+        raise OperatorError(f"there is no user {name}") from None
+    if os.geteuid() not in (0, user.pw_uid):
+        raise OperatorError(f"only root can become {name}")
+    return user
+
+
+def become(user: pwd.struct_passwd, kept: Iterable[int]) -> None:
+    """Those of `kept` that the process has stay with it, across an exec too."""
+    if os.geteuid() == user.pw_uid:
+        return
+    _prctl(_SET_KEEPCAPS, 1)
+    os.initgroups(user.pw_name, user.pw_gid)
+    os.setresgid(*3 * [user.pw_gid])
+    os.setresuid(*3 * [user.pw_uid])
+    mask = sum(1 << each for each in kept) & _capabilities()[1]
+    _capabilities([mask, mask, mask, 0, 0, 0])
+    for capability in (each for each in _OURS if mask >> each & 1):
+        _prctl(_AMBIENT, _AMBIENT_RAISE, capability)
+    _prctl(_SET_DUMPABLE, 1)  # or /proc would hide our processes from each other
+    _prctl(_SET_NO_NEW_PRIVS, 1)
+
+
+def keep_only(*kept: int) -> None:
+    """Of the three network capabilities. Threads that exist already are not affected."""
+    given_up = sum(1 << each for each in _OURS if each not in kept)
+    sets = _capabilities()
+    _capabilities([*(each & ~given_up for each in sets[:3]), *sets[3:]])
+
+
+def _capabilities(new: list[int] | None = None) -> list[int]:
+    """Effective, permitted and inheritable: their low words, and then their high."""
+    libc, sets = ctypes.CDLL(None, use_errno=True), (ctypes.c_uint32 * 6)(*new or [])
+    if (libc.capset if new else libc.capget)((ctypes.c_uint32 * 2)(_CAPABILITIES_VERSION, 0), sets):
+        raise OSError(ctypes.get_errno(), "cannot change capabilities")
+    return list(sets)
+
+
+def _prctl(option: int, *arguments: int) -> None:
+    padded = [ctypes.c_ulong(each) for each in (*arguments, 0, 0, 0)[:4]]
+    if ctypes.CDLL(None, use_errno=True).prctl(option, *padded):
+        raise OSError(ctypes.get_errno(), f"prctl {option} failed")

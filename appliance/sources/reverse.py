@@ -1,0 +1,144 @@
+"""Reverse zones: a CIDR and a pattern."""
+
+import contextlib
+import re
+from typing import NamedTuple
+
+import msgspec
+import xxhash
+
+from appliance.domain_names import parse_address, parse_name
+from appliance.errors import quoted
+from appliance.sources.hosts import Parsed
+from appliance.sources.routes import parse_prefix
+from appliance.sources.text import Document, SourceError
+from shm.entries import Layer, encode_entry, encode_heading
+from shm.name_table import Pseudo, Role
+from shm.patterns import Block, encode_generator, encode_pattern
+from shm.rrset import MAX_TTL, PTR
+from shm.wire_names import ROOT, address_text, name_text, reverse_name
+
+DEFAULT_TTL = 3600
+
+_PLACEHOLDER = re.compile(r"\{([^{}]*)}")
+# By the size of an address: the bytes that stand for each in a head, and its longest text.
+_PLACEHOLDERS = {
+    4: {**{str(octet): (chr(octet), "255") for octet in range(1, 5)}, "ip": ("\1-\2-\3-\4", "255-255-255-255")},
+    16: {"full": ("\5", 39 * "f"), "short": ("\6", 39 * "f")},
+}
+_MAX_PATTERN = 1024
+
+
+class StoredZone(msgspec.Struct, frozen=True, tag="zone", tag_field="kind"):
+    id: str
+    org_id: str
+    project_id: str
+    cidr: str
+    ptr_pattern: str
+    ttl: int
+    created_at: float
+    updated_at: float
+
+
+class StoredOverride(msgspec.Struct, frozen=True, tag="override", tag_field="kind"):
+    ip: str
+    name: str
+    cidr: str  # these two are its zone's
+    ttl: int
+
+
+class Template(NamedTuple):
+    head: bytes
+    suffix: bytes
+
+
+def parse_block(text: str) -> Block:
+    address, length = parse_prefix(text)
+    return Block(len(address), address, length)
+
+
+def block_text(block: Block) -> str:
+    return f"{address_text(block.first)}/{block.length}"
+
+
+def zone_id(name: bytes) -> int:
+    """Of a zone's apex, or a reverse zone's CIDR."""
+    return xxhash.xxh3_64_intdigest(name) | 1
+
+
+def parse_pattern(pattern: str, block: Block) -> Template:
+    """Raises ValueError unless every address of the family gets a valid name."""
+    known = _PLACEHOLDERS[block.size]
+    if len(pattern) > _MAX_PATTERN:
+        raise ValueError(f"{quoted(pattern)} is too long for a name")
+    for name in _PLACEHOLDER.findall(pattern.lower()):
+        if name not in known:
+            family = "IPv4" if block.size == 4 else "IPv6"
+            choices = ", ".join(f"{{{each}}}" for each in known)
+            raise ValueError(f"{quoted('{' + name + '}')} is not a placeholder for {family}, which has {choices}")
+    labels = pattern.lower().removesuffix(".").split(".")
+    split = max((at + 1 for at, label in enumerate(labels) if "{" in label), default=0)
+    with contextlib.suppress(ValueError):
+        labels = [label if "{" in label else name_text(parse_name(label)) for label in labels]
+    longest = [_PLACEHOLDER.sub(lambda found: known[found[1]][1], label) for label in labels]
+    try:
+        if not "".join(longest).isascii() or any(label.strip("-") != label for label in longest):
+            raise ValueError(": a label begins or ends with a dash, or has a placeholder and is not ASCII")
+        parse_name(".".join([*longest, ""]))
+    except ValueError as error:
+        raise ValueError(
+            f"{quoted(pattern)} can give a name that is not valid: {str(error).rpartition(': ')[2]}"
+        ) from None
+    head = _PLACEHOLDER.sub(lambda found: known[found[1]][0], ".".join(labels[:split])).encode()
+    if len(head) > 255:
+        raise ValueError(f"{quoted(pattern)} is too long for a name")
+    return Template(head, parse_name(".".join(labels[split:])) if labels[split:] else ROOT)
+
+
+def zone_entries(block: Block, pattern: str, ttl: int, organisation: str) -> bytes:
+    head, suffix = parse_pattern(pattern, block)
+    record = encode_pattern(block, ttl, zone_id(block_text(block).encode()), head, suffix)
+    entries = encode_entry(block.node(), Role.PATTERNS, Layer.ZONE_FILE, Pseudo.PATTERN, 0, record)
+    if (base := _base_of(block, head)) is None:
+        return entries
+    # All zones with a pattern that holds the whole address share one record.
+    owner = zone_id(organisation.encode()) if any(base) else 0
+    generator = encode_generator(head.count(b".") + 1, owner, base, head)
+    return entries + encode_entry(suffix, Role.GENERATOR, Layer.ZONE_FILE, Pseudo.PATTERN, 0, generator)
+
+
+def _base_of(block: Block, head: bytes) -> bytes | None:
+    """What a name leaves unsaid of its address; None unless the name and that determine it."""
+    if block.size == 16:
+        return bytes(16) if len(re.findall(rb"[\5\6]", head)) == 1 else None
+    said = {octet for octet in range(1, 5) if octet in head}
+    if not said or re.search(rb"[\1-\4][\1-\4\d]", head) or not said >= set(range(block.length // 8 + 1, 5)):
+        return None
+    return bytes(0 if octet in said else block.first[octet - 1] for octet in range(1, 5))
+
+
+def override_entry(block: Block, address: str, name: str, ttl: int) -> bytes:
+    """Of two for one address, that of the smaller zone wins."""
+    packed = parse_address(address)
+    if packed not in block:
+        raise ValueError(f"{address} is not in {block_text(block)}")
+    return encode_entry(reverse_name(packed), Role.HOST, Layer.OVERRIDE + block.length, PTR, ttl, parse_name(name))
+
+
+def parse_stored(document: Document) -> Parsed:
+    try:
+        stored: StoredZone | StoredOverride = msgspec.json.decode(document.data, type=StoredZone | StoredOverride)
+        block = parse_block(stored.cidr)
+        if not 0 <= stored.ttl <= MAX_TTL:
+            raise ValueError("its TTL is out of range")
+        if isinstance(stored, StoredZone):
+            entries = zone_entries(block, stored.ptr_pattern, stored.ttl, stored.org_id)
+        else:
+            entries = override_entry(block, stored.ip, stored.name, stored.ttl)
+    except (ValueError, msgspec.DecodeError) as error:
+        raise SourceError(f"{document.label}: {error}") from None
+    return Parsed(encode_heading(document.label) + entries, [], [])
+
+
+def arpa_zones(cidr: str) -> list[str]:
+    return [f"{name_text(apex)}." for apex in parse_block(cidr).apexes()]

@@ -1,0 +1,241 @@
+"""Reverse zones and their overrides in the store. docs/formats.md has the keys."""
+
+import secrets
+import time
+import uuid
+from collections.abc import Sequence
+from typing import NamedTuple
+from urllib.parse import quote
+
+import msgspec
+from msgspec.structs import replace
+
+from appliance.config.schema import Config
+from appliance.domain_names import parse_address, parse_name
+from appliance.errors import OperatorError, quoted
+from appliance.sources.reverse import DEFAULT_TTL, StoredOverride, StoredZone, block_text, parse_block, parse_pattern
+from appliance.store.interface import Store, StoreError, read_each, read_one, retrying
+from appliance.store.opening import layout_of
+from shm.patterns import Block
+from shm.rrset import MAX_TTL
+from shm.wire_names import address_text, name_text, suffixes
+
+MAX_PAGE = 1000
+_MAX_LABEL = 128  # of an organisation or a project
+
+
+class InvalidError(OperatorError):
+    pass
+
+
+class NotFoundError(OperatorError):
+    pass
+
+
+class ExistsError(OperatorError):
+    pass
+
+
+class DeniedError(OperatorError):
+    pass
+
+
+class Caller(NamedTuple):
+    org: str | None = None  # the one that it is confined to
+    domains: Sequence[bytes] | None = None  # under which its patterns and overrides must be
+
+
+class Written(NamedTuple):
+    zone: StoredZone
+    key: str
+    revision: int
+
+
+class ReverseZones:
+    def __init__(self, store: Store, config: Config, caller: Caller) -> None:
+        layout = layout_of(config)
+        self._store, self._caller, self._config = store, caller, config
+        self._data, self._index = layout.reverse, layout.reverse_index
+
+    async def create(self, org: str, project: str, cidr: str, pattern: str, ttl: int) -> Written:
+        org = self._own_org(org)
+        try:
+            block = parse_block(cidr)
+            suffix = parse_pattern(pattern, block).suffix
+        except ValueError as error:
+            raise InvalidError(str(error)) from None
+        if ttl > MAX_TTL or any(len(each) > _MAX_LABEL or not each.isprintable() for each in (org, project)):
+            raise InvalidError(f"the TTL is over {MAX_TTL}, or an id is not up to {_MAX_LABEL} printable characters")
+        self._check_domain(suffix)
+        for other in (parse_block(each.cidr) for each in self._config.reverse_zone):
+            if self._caller.org and (other.first in block or block.first in other):
+                raise _overlap(block)
+            if other == block:
+                raise ExistsError(f"{cidr} has a zone in the configuration")
+        now = time.time()
+        zone = StoredZone(_new_id(now), org, project, block_text(block), pattern, ttl or DEFAULT_TTL, now, now)
+        cidr_key, guard = self._cidr_key(block), f"{self._index}created"
+
+        async def attempt() -> int | None:
+            expected = {cidr_key: 0}
+            if self._caller.org:  # no zone may be made between our look and our write
+                expected[guard] = (await read_one(self._store, guard)).changed_at.get(guard, 0)
+            taken = await read_one(self._store, cidr_key)
+            if any(_decode(value).id == zone.id for value in taken.values.values()):  # a commit whose answer was lost
+                return taken.changed_at[cidr_key]
+            if self._caller.org:
+                await self._check_neighbours(block)
+            if taken.values:
+                raise ExistsError(f"{zone.cidr} has a zone already")
+            marks = {guard: b"", f"{self._index}lengths/{block.size}/{block.length}": b""}
+            return await self._store.commit(
+                expected, marks | dict.fromkeys(self._keys(zone), msgspec.json.encode(zone))
+            )
+
+        return Written(zone, self._zone_key(zone.id), await retrying(attempt))
+
+    async def get(self, name: str) -> StoredZone:
+        """By its id or its CIDR."""
+        return (await self._get(name))[0]
+
+    async def delete(self, name: str) -> Written:
+        zone = await self.get(name)
+        key = self._zone_key(zone.id)
+
+        async def attempt() -> int | None:
+            changed_at = (await self._get(zone.id))[1]
+            return await self._store.commit({key: changed_at}, {}, [*self._keys(zone), self._override_key(zone, "")])
+
+        return Written(zone, key, await retrying(attempt))
+
+    async def page(self, org: str, project: str, size: int, token: str) -> tuple[list[StoredZone], str]:
+        """And the token for the next page. With a project but no organisation, a page may be short."""
+        org, size = self._own_org(org), min(size or 100, MAX_PAGE)
+        prefix = f"{self._index}org/" + (f"{_step(org)}/" + (f"{_step(project)}/" if project else "") if org else "")
+        try:
+            after = prefix + bytes.fromhex(token).decode("ascii")
+        except ValueError:
+            raise InvalidError("the page token is not one of ours") from None
+        found = list((await self._store.page(prefix, after, size + 1)).values.items())
+        zones = [_decode(value) for _, value in found[:size]]
+        token = found[size - 1][0].removeprefix(prefix).encode().hex() if len(found) > size else ""
+        return [zone for zone in zones if not project or zone.project_id == project], token
+
+    async def holding(self, address: bytes) -> StoredZone | None:
+        """The most specific zone with the address, unless that is another's or in the configuration."""
+        zones = await self._around(Block(len(address), address, 8 * len(address)))
+        configured = [
+            block.length for each in self._config.reverse_zone if address in (block := parse_block(each.cidr))
+        ]
+        if not zones or parse_block(zones[0].cidr).length <= max(configured, default=-1):
+            return None
+        return zones[0] if self._caller.org in (None, zones[0].org_id) else None
+
+    async def override(self, ip: str, name: str | None) -> Written:
+        """None removes it."""
+        try:
+            address, target = parse_address(ip), None if name is None else parse_name(name)
+        except ValueError as error:
+            raise InvalidError(str(error)) from None
+        if target:
+            self._check_domain(target)
+        ip, zone = address_text(address), await self.holding(address)
+        if not zone:
+            raise NotFoundError(f"no zone in the store has {ip}")
+        key = self._override_key(zone, ip)
+
+        async def attempt() -> int | None:
+            current, changed_at = await self._get(zone.id)
+            puts = dict.fromkeys(self._keys(zone), msgspec.json.encode(replace(current, updated_at=time.time())))
+            if target:
+                puts[key] = msgspec.json.encode(StoredOverride(ip, f"{name_text(target)}.", zone.cidr, zone.ttl))
+            elif not (await read_one(self._store, key)).values:
+                raise NotFoundError(f"{ip} has no override")
+            return await self._store.commit({self._zone_key(zone.id): changed_at}, puts, [] if target else [key])
+
+        return Written(zone, key, await retrying(attempt))
+
+    async def _get(self, name: str) -> tuple[StoredZone, int]:
+        try:
+            key = (
+                self._cidr_key(parse_block(name))
+                if "." in name or ":" in name
+                else self._zone_key(str(uuid.UUID(name)))
+            )
+        except ValueError:
+            raise InvalidError(f"{quoted(name)} is neither a zone's id nor a CIDR") from None
+        reading = await read_one(self._store, key)
+        zone = _decode(reading.values[key]) if reading.values else None
+        if not zone or self._caller.org not in (None, zone.org_id):
+            raise NotFoundError(f"there is no zone {name}")
+        return zone, reading.changed_at[key]
+
+    async def _around(self, block: Block) -> list[StoredZone]:
+        """Those that have all of it, the most specific first."""
+        in_use = (await read_one(self._store, f"{self._index}lengths/{block.size}/")).values
+        lengths = sorted(
+            (length for key in in_use if (length := int(key.rpartition("/")[2])) <= block.length), reverse=True
+        )
+        keys = [self._cidr_key(_widened(block, length)) for length in lengths]
+        return [_decode(value) for reading in await read_each(self._store, keys) for value in reading.values.values()]
+
+    async def _check_neighbours(self, block: Block) -> None:
+        if any(zone.org_id != self._caller.org for zone in await self._around(block)):
+            raise _overlap(block)
+        prefix, after = f"{self._index}cidr/{block.size}/", self._cidr_key(block)
+        while values := (await self._store.page(prefix, after, MAX_PAGE)).values:
+            for zone in map(_decode, values.values()):
+                if parse_block(zone.cidr).first not in block:
+                    return
+                if zone.org_id != self._caller.org:
+                    raise _overlap(block)
+            after = max(values)
+
+    def _own_org(self, org: str) -> str:
+        if self._caller.org and org not in ("", self._caller.org):
+            raise DeniedError("this token is confined to another organisation")
+        return self._caller.org or org
+
+    def _check_domain(self, name: bytes) -> None:
+        if self._caller.domains is not None and not set(self._caller.domains) & set(suffixes(name)):
+            raise DeniedError(f"this token may not use names under {name_text(name)}")
+
+    def _keys(self, zone: StoredZone) -> list[str]:
+        """Each holds the whole zone, so that no index needs a second read."""
+        by_org = f"{self._index}org/{_step(zone.org_id)}/{_step(zone.project_id)}/{zone.id}"
+        return [self._zone_key(zone.id), self._cidr_key(parse_block(zone.cidr)), by_org]
+
+    def _zone_key(self, zone: str) -> str:
+        return f"{self._data}zones/{zone}"
+
+    def _override_key(self, zone: StoredZone, ip: str) -> str:
+        return f"{self._data}overrides/{zone.id}/{ip}"
+
+    def _cidr_key(self, block: Block) -> str:
+        return f"{self._index}cidr/{block.size}/{block.first.hex()}/{block.length:03}"
+
+
+def _new_id(now: float) -> str:
+    """A UUID of version 7, which sorts by age."""
+    number = int(now * 1000) << 80 | 7 << 76 | int(now * 1000 % 1 * 4096) << 64 | 2 << 62 | secrets.randbits(62)
+    return str(uuid.UUID(int=number))
+
+
+def _step(text: str) -> str:
+    return "=" + quote(text, safe="")
+
+
+def _widened(block: Block, length: int) -> Block:
+    spare = 8 * block.size - length
+    return Block(block.size, (int.from_bytes(block.first) >> spare << spare).to_bytes(block.size), length)
+
+
+def _decode(value: bytes) -> StoredZone:
+    try:
+        return msgspec.json.decode(value, type=StoredZone)
+    except msgspec.DecodeError as error:
+        raise StoreError(f"a reverse zone in the store is damaged: {error}") from None
+
+
+def _overlap(block: Block) -> DeniedError:
+    return DeniedError(f"{block_text(block)} overlaps a zone that is not this organisation's")

@@ -1,0 +1,95 @@
+"""Making one listening socket."""
+
+import errno
+import socket
+from pathlib import Path
+
+from appliance.config.values import ListenAddress
+from appliance.errors import OperatorError
+from appliance.state_dir import socket_address
+
+_BUFFER_BYTES = 4 * 2**20  # about 10,000 queries can wait while a worker is replaced
+_BACKLOG = 4096
+
+# Linux's numbers, which the socket module lacks.
+_IP_PKTINFO, _IP_MTU_DISCOVER, _IP_PMTUDISC_OMIT = 8, 10, 5
+_FORCED = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}
+
+_ADVICE = {
+    errno.EADDRINUSE: "another program, or another shardns, has it",
+    errno.EACCES: "a port below 1024 needs root or CAP_NET_BIND_SERVICE",
+    errno.EADDRNOTAVAIL: "this machine has no such address",
+}
+_RESOLVED_STUB = " 3500007F:0035 "  # 127.0.0.53:53, as /proc/net/udp writes it
+_RESOLVED_ADVICE = (
+    "systemd-resolved has it. Listen on specific addresses, or put DNSStubListener=no under [Resolve] in "
+    "/etc/systemd/resolved.conf, run `systemctl restart systemd-resolved`, and point /etc/resolv.conf at shardns"
+)
+
+
+def bind(address: ListenAddress, kind: int, ipv6_only: bool, shares: bool) -> socket.socket:
+    """With SO_REUSEPORT, a bind silently joins any group of the same user's. So unless it `shares` the port with one
+    of ours, it binds without, which fails if anybody has the port, and is opened to its siblings afterwards."""
+    sock = None
+    try:
+        sock = socket.socket(address.family, kind)
+        if address.family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, ipv6_only)
+        if kind == socket.SOCK_STREAM:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        else:
+            tune_udp(sock, address)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, shares)
+        sock.bind(socket.getaddrinfo(str(address.address), address.port, flags=socket.AI_NUMERICHOST)[0][4])
+        if kind == socket.SOCK_STREAM:
+            sock.listen(_BACKLOG)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+    except OSError as error:
+        if sock:
+            sock.close()
+        advice = (
+            _RESOLVED_ADVICE
+            if error.errno == errno.EADDRINUSE and _resolved_has(address)
+            else _ADVICE.get(error.errno or 0)
+        )
+        protocol = "TCP" if kind == socket.SOCK_STREAM else "UDP"
+        raise OperatorError(
+            f"cannot listen on {address} ({protocol}): {error.strerror}{f'; {advice}' if advice else ''}"
+        ) from None
+    return sock
+
+
+def _resolved_has(address: ListenAddress) -> bool:
+    try:
+        return address.takes("127.0.0.53", 53) and _RESOLVED_STUB in Path("/proc/self/net/udp").read_text()
+    except OSError:
+        return False
+
+
+def tune_udp(sock: socket.socket, address: ListenAddress) -> None:
+    for option, forced in _FORCED.items():
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, forced, _BUFFER_BYTES)
+        except PermissionError:  # then net.core.rmem_max and wmem_max cap it
+            sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+    # Ignore path MTUs, or a forged ICMP message could make us fragment replies (RFC 9715).
+    sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_OMIT)
+    if address.address.is_unspecified and sock.family == socket.AF_INET6:
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+    elif address.address.is_unspecified:
+        sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+
+
+def bind_private(state_dir: Path, name: str) -> socket.socket:
+    """For the appliance's own user and root. The caller must own the state directory."""
+    sock = socket.socket(socket.AF_UNIX)
+    try:
+        with socket_address(state_dir, name) as address:
+            Path(address).unlink(missing_ok=True)
+            sock.bind(address)
+            Path(address).chmod(0o600)
+    except OSError as error:
+        sock.close()
+        raise OperatorError(f"cannot make the {name} socket in {state_dir}: {error.strerror}") from None
+    sock.listen(_BACKLOG)
+    return sock

@@ -1,0 +1,86 @@
+"""The children, and what each does once it is forked."""
+
+import socket
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+import psutil
+
+from appliance import privileges
+from appliance.state_dir import segments_dir, socket_address
+from appliance.supervisor.child import Child
+from appliance.supervisor.cores import allowed_cores
+from appliance.supervisor.listeners import Listeners
+from shm.board import Board, Seat
+from workers.worker import Worker
+
+_WORKER_PATIENCE = 6  # in checks: 3 s, which is less than a stub resolver waits
+_FIREWALL_PATIENCE = 20
+
+
+class Crew:
+    """One shift: its workers, and the firewall's process if there are sets."""
+
+    def __init__(
+        self,
+        state_dir: Path,
+        board: Board,
+        listeners: Listeners,
+        close_all_but: Callable[[Iterable[socket.socket]], None],
+        has_sets: bool,
+    ) -> None:
+        self._state_dir, self._board, self._listeners, self._close_all_but = state_dir, board, listeners, close_all_but
+        self._seats = board.seats
+        self._workers = [
+            Child(f"worker {number}", partial(self._be_worker, number, seat), seat.heartbeat, _WORKER_PATIENCE)
+            for number, seat in enumerate(self._seats)
+        ]
+        self._firewall = (
+            Child("firewall", self._be_firewall, board.firewall_heartbeat, _FIREWALL_PATIENCE) if has_sets else None
+        )
+        self.children = [*self._workers, *filter(None, [self._firewall])]
+        for number, seat in enumerate(self._seats):
+            seat.pid.value = seat.generation.value = 0
+            seat.restarts.value = board.seat(number, board.shift.value + 1).restarts.value if board.shift.value else 0
+
+    @property
+    def is_serving(self) -> bool:
+        return all(seat.generation.value for seat in self._seats)
+
+    def start_due(self, now: float) -> None:
+        for child in self.children:
+            if not child.pid and child.due <= now:
+                child.start()
+        self._post_pids()
+
+    def reap(self) -> None:
+        for worker, seat in zip(self._workers, self._seats, strict=True):
+            if worker.reap():
+                seat.generation.value = 0
+                seat.restarts.value += 1
+        if self._firewall:
+            self._firewall.reap()
+        self._post_pids()
+
+    def _post_pids(self) -> None:
+        for worker, seat in zip(self._workers, self._seats, strict=True):
+            seat.pid.value = worker.pid
+        self._board.firewall_pid.value = self._firewall.pid if self._firewall else 0
+
+    def _be_worker(self, number: int, seat: Seat) -> None:
+        sockets = self._listeners.of_worker(number)
+        self._close_all_but(sockets)
+        privileges.keep_only()
+        cores = allowed_cores()
+        psutil.Process().cpu_affinity([cores[number % len(cores)]])
+        firewall = partial(socket_address, self._state_dir, "firewall")
+        Worker(segments_dir(self._state_dir), self._board, seat, sockets, firewall).run()
+
+    def _be_firewall(self) -> None:
+        from appliance.firewall.process import run_firewall
+
+        listener = self._listeners.private["firewall"]
+        self._close_all_but([listener])
+        privileges.keep_only(privileges.NET_ADMIN)
+        run_firewall(segments_dir(self._state_dir), self._board, listener)

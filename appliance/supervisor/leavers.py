@@ -1,0 +1,41 @@
+"""The processes of earlier shifts, which serve on until the new one does."""
+
+import os
+import signal
+import time
+
+from workers.worker import LEAVING_SECONDS
+
+_DRYING_SECONDS = 0.1  # for the queues of the sockets that are being retired
+_PATIENCE = LEAVING_SECONDS + 1
+
+
+class Leavers:
+    def __init__(self) -> None:
+        self.pids: set[int] = set()
+        self._since: float | None = None  # when the new shift began to serve
+        self._sent = 0
+
+    def add(self, pids: list[int]) -> None:
+        self.pids.update(pids)
+        self._since, self._sent = None, 0
+
+    def see_off(self, at_once: bool = False) -> None:
+        """To be called again and again, once they are no longer needed."""
+        now = time.monotonic()
+        self._since = self._since or now - at_once * _DRYING_SECONDS
+        due = (
+            signal.SIGKILL
+            if now - self._since > _PATIENCE
+            else signal.SIGTERM
+            if now - self._since >= _DRYING_SECONDS or at_once
+            else 0
+        )
+        if due and due != self._sent:
+            self._sent = due
+            for pid in self.pids:
+                os.kill(pid, due)
+                os.kill(pid, signal.SIGCONT)
+
+    def reap(self) -> None:
+        self.pids = {pid for pid in self.pids if not os.waitpid(pid, os.WNOHANG)[0]}

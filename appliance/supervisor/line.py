@@ -1,0 +1,77 @@
+"""What the builder and the supervisor tell each other."""
+
+import socket
+from collections.abc import Mapping
+from multiprocessing.connection import Connection
+from multiprocessing.reduction import recv_handle, send_handle
+
+import msgspec
+
+from appliance.config.load import Origin
+
+
+class Started(msgspec.Struct, tag=True):
+    """There is a generation that this code has checked."""
+
+
+class CannotStart(msgspec.Struct, tag=True):
+    cause: str
+
+
+class Probe(msgspec.Struct, tag=True):
+    """Could this configuration's sockets be had?"""
+
+    origin: Origin
+
+
+class Reshape(msgspec.Struct, tag=True):
+    """This configuration is in force, and is the one for a replacement builder. None only waits for all to settle."""
+
+    origin: Origin | None
+
+
+class Upgrade(msgspec.Struct, tag=True):
+    origin: Origin
+    formats: str  # of the segments that the running code writes
+
+
+class Done(msgspec.Struct):
+    """The reply to each of the last three."""
+
+    error: str | None
+    listen: list[str]
+    ports: list[str]  # whose sockets follow
+
+
+Notice = Started | CannotStart | Probe | Reshape | Upgrade
+
+
+class Line:
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+
+    def send(self, notice: Notice) -> None:
+        self.connection.send_bytes(msgspec.msgpack.encode(notice))
+
+    def receive(self) -> Notice | None:
+        """None once the builder is gone."""
+        try:
+            notice: Notice = msgspec.msgpack.decode(self.connection.recv_bytes(), type=Notice)
+        except (EOFError, OSError):
+            return None
+        return notice
+
+    def send_done(self, error: str | None, listen: list[str], ports: Mapping[str, socket.socket]) -> None:
+        try:
+            self.connection.send_bytes(msgspec.msgpack.encode(Done(error, listen, list(ports))))
+            for sock in ports.values():
+                send_handle(self.connection, sock.fileno(), 0)
+        except OSError:  # it is gone, and its successor starts from how things are now
+            pass
+
+    def receive_done(self) -> tuple[Done, dict[str, socket.socket]]:
+        done = msgspec.msgpack.decode(self.connection.recv_bytes(), type=Done)
+        ports = {name: socket.socket(fileno=recv_handle(self.connection)) for name in done.ports}
+        for sock in ports.values():
+            sock.set_inheritable(False)
+        return done, ports

@@ -1,0 +1,75 @@
+"""Getting hold of all that a supervisor needs: anew, or from the one before an upgrade."""
+
+import contextlib
+import os
+import resource
+import socket
+from pathlib import Path
+
+from appliance import privileges
+from appliance.config.load import Origin, parse_config
+from appliance.config.schema import Config
+from appliance.state_dir import lock_state_dir
+from appliance.supervisor.binding import bind_private
+from appliance.supervisor.handover import take_handover
+from appliance.supervisor.listeners import Listeners
+from appliance.supervisor.rehearsal import clear_stage
+from appliance.supervisor.supervisor import Holdings, Supervisor
+from shm.board import LAYOUT_VERSION, Board
+
+
+def serve(origin: Origin, activated: list[socket.socket]) -> None:
+    """Run the appliance until SIGTERM or SIGINT."""
+    config = parse_config(origin)
+    user = privileges.find_user(config.server.user) if config.server.user else None
+    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
+    state_dir, listeners = config.server.state_dir, Listeners()
+    lock = lock_state_dir(state_dir)
+    listeners.activate(activated)
+    supervisor = Supervisor(origin, Holdings(lock, Board(), listeners))
+    listeners.private = {name: bind_private(state_dir, name) for name in ("control", "firewall")}
+    clear_stage(state_dir, adopt=False)
+    if user and user.pw_uid != os.geteuid():
+        _give_away(state_dir, listeners, user.pw_uid, user.pw_gid)
+        privileges.become(user, _capabilities_for(config))
+    supervisor.run()
+
+
+def resume() -> None:
+    handover = take_handover()
+    clear_stage(parse_config(handover.origin).server.state_dir, adopt=True)
+    if handover.board_layout != LAYOUT_VERSION:
+        os.close(handover.board)
+    board = Board(handover.board if handover.board_layout == LAYOUT_VERSION else None)
+    Supervisor(
+        handover.origin, Holdings(handover.lock, board, handover.listeners()), handover.pids, handover.upgrades
+    ).run()
+
+
+def _give_away(state_dir: Path, listeners: Listeners, uid: int, gid: int) -> None:
+    """Only our own files, and never through a link, as the user may have had the directory before."""
+    for sock in listeners.all():
+        os.fchown(sock.fileno(), uid, gid)  # or no later socket could join its group
+    with contextlib.ExitStack() as stack:
+
+        def opened(path: Path | str, within: int | None = None) -> int:
+            descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | (os.O_NOFOLLOW if within else 0), dir_fd=within)
+            stack.callback(os.close, descriptor)
+            os.fchown(descriptor, uid, gid)
+            return descriptor
+
+        top = opened(state_dir)
+        files = [(top, name) for name in ("lock", "store.sqlite", "control.sock", "firewall.sock")]
+        for folder in ("segments", "downloads"):
+            with contextlib.suppress(FileNotFoundError):
+                files += [(inside, name) for inside in [opened(folder, top)] for name in os.listdir(inside)]  # noqa: PTH208
+        for folder_descriptor, name in files:
+            with contextlib.suppress(FileNotFoundError):
+                if os.stat(name, dir_fd=folder_descriptor, follow_symlinks=False).st_nlink == 1:
+                    os.chown(name, uid, gid, dir_fd=folder_descriptor, follow_symlinks=False)
+
+
+def _capabilities_for(config: Config) -> list[int]:
+    """Any hosts source may bring an ICMP check, and a reload may want another socket on port 53."""
+    return [privileges.BIND_SERVICE, privileges.NET_RAW, *[privileges.NET_ADMIN] * bool(config.ipset)]

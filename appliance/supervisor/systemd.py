@@ -1,0 +1,29 @@
+"""What a service manager gives and wants: sockets, and word of our state."""
+
+import contextlib
+import os
+import socket
+
+from appliance.errors import OperatorError
+
+_FIRST_DESCRIPTOR = 3
+
+
+def activated_sockets() -> list[socket.socket]:
+    count, pid = os.environ.pop("LISTEN_FDS", "0"), os.environ.pop("LISTEN_PID", None)
+    numbers = range(_FIRST_DESCRIPTOR, _FIRST_DESCRIPTOR + int(count)) if pid == str(os.getpid()) else ()
+    sockets = [socket.socket(fileno=number) for number in numbers]
+    for sock in sockets:
+        sock.set_inheritable(False)
+        if sock.family not in (socket.AF_INET, socket.AF_INET6):
+            raise OperatorError("the socket unit may only have ListenDatagram and ListenStream with IP addresses")
+    return sockets
+
+
+def notify(*states: str) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with (
+            contextlib.suppress(OSError),
+            socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as sock,
+        ):
+            sock.sendto("\n".join(states).encode(), "\0" + address[1:] if address[0] == "@" else address)

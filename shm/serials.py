@@ -1,0 +1,18 @@
+"""The zones' serials. They are apart from the name table, since they follow from its content.
+
+The arrays are the zones' ids, sorted, and their serials. The head is the builder's.
+"""
+
+from array import array
+from collections.abc import Mapping
+from pathlib import Path
+
+from shm.segment import Format, write_segment
+
+FORMAT = Format("serials", 1)
+
+
+def write_serials(path: Path, serials: Mapping[int, int], head: object) -> None:
+    zones = sorted(serials)
+    numbers = array("I", [serials[zone] % 2**32 for zone in zones])
+    write_segment(path, FORMAT, head, [array("Q", zones).tobytes(), numbers.tobytes()], 2)

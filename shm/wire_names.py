@@ -1,0 +1,51 @@
+"""Names in wire form, and addresses as bytes."""
+
+import re
+import socket
+
+ROOT = b"\0"
+WILDCARD_LABEL = b"\x01*"
+MAX_WIRE = 255
+
+_ODD_BYTE = re.compile(rb"[^!-~]|[.\\]")
+
+
+def wire_from_labels(labels: list[bytes]) -> bytes:
+    return b"".join([len(label).to_bytes() + label for label in labels]) + ROOT
+
+
+def parent(wire: bytes) -> bytes:
+    return wire[wire[0] + 1 :]
+
+
+def suffixes(wire: bytes) -> list[bytes]:
+    """The root first and the name itself last, so that a suffix's index is its depth."""
+    found = [wire]
+    while found[-1] != ROOT:
+        found.append(parent(found[-1]))
+    return found[::-1]
+
+
+def name_text(wire: bytes) -> str:
+    """Any byte that could mislead a reader, or a terminal, is written as in a master file: \\027."""
+    labels = (suffix[1 : suffix[0] + 1] for suffix in suffixes(wire)[:0:-1])
+    return b".".join(_ODD_BYTE.sub(lambda odd: b"\\%03d" % odd[0][0], label) for label in labels).decode() or "."
+
+
+def address_text(address: bytes) -> str:
+    return socket.inet_ntop(socket.AF_INET if len(address) == 4 else socket.AF_INET6, address)
+
+
+def reverse_name(address: bytes) -> bytes:
+    if len(address) == 4:
+        return wire_from_labels([*(b"%d" % octet for octet in address[::-1]), b"in-addr", b"arpa"])
+    return wire_from_labels([*(nibble.encode() for nibble in address.hex()[::-1]), b"ip6", b"arpa"])
+
+
+def address_of_reverse_name(wire: bytes) -> bytes | None:
+    labels = name_text(wire).split(".")[-3::-1]
+    try:
+        address = bytes(map(int, labels)) if len(labels) == 4 else bytes.fromhex("".join(labels))
+    except ValueError:
+        return None
+    return address if len(address) in (4, 16) and reverse_name(address) == wire else None

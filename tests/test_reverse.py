@@ -1,0 +1,182 @@
+"""Reverse zones from patterns."""
+
+import ipaddress
+import re
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from appliance.errors import OperatorError
+from tests.rig.engine import Answerer, config_from
+
+STRANGER = "203.0.113.9"
+
+
+def zones(*entries):
+    return "".join(
+        f'[[reverse_zone]]\ncidr = "{cidr}"\npattern = "{pattern}"\n{"".join(more)}\n'
+        for cidr, pattern, *more in entries
+    )
+
+
+CONFIG = zones(
+    ("10.0.0.0/8", "host-{ip}.cloud.local.", 'overrides = { "10.0.0.1" = "gateway.example.com." }'),
+    ("10.1.4.0/22", "{4}.{3}.Lab.example.com", "ttl = 60"),
+    ("192.0.2.64/26", "c{4}.example.com", 'overrides = { "192.0.2.65" = "first.example.com" }'),
+    ("192.0.2.70/32", "single.example.com"),
+    ("172.16.0.0/16", "n{4}.example.com"),
+    ("2001:db8::/32", "{full}.v6.example.com"),
+    ("2001:db8:4::/46", "{short}.v6.example.com"),
+)
+CONFIG += (
+    '[[zone]]\nname = "example.com"\n[hosts]\ninline = "10.0.0.1 a.test\\n10.0.0.2 b.test\\n10.9.9.9 *.lab.example.com"'
+)
+
+
+@pytest.fixture(scope="module")
+def reverse():
+    return Answerer(CONFIG)
+
+
+def arpa(text):
+    return ipaddress.ip_address(text).reverse_pointer
+
+
+@pytest.mark.parametrize(
+    ("name", "expected", "apex"),
+    [
+        ("5.2.1.10.in-addr.arpa", ["host-10-1-2-5.cloud.local."], "10"),
+        ("1.0.0.10.in-addr.arpa", ["gateway.example.com."], "10"),
+        ("2.0.0.10.IN-ADDR.arpa", ["b.test."], "10"),
+        ("255.7.1.10.in-addr.arpa", ["255.7.lab.example.com."], "7.1.10"),
+        ("0.8.1.10.in-addr.arpa", ["host-10-1-8-0.cloud.local."], "10"),
+        ("2.10.in-addr.arpa", "NODATA", "10"),
+        ("4.1.10.in-addr.arpa", "NODATA", "4.1.10"),
+        ("256.10.in-addr.arpa", "NXDOMAIN", "10"),
+        ("01.4.1.10.in-addr.arpa", "NXDOMAIN", "4.1.10"),
+        ("1.1.1.1.10.in-addr.arpa", "NXDOMAIN", "10"),
+        ("64.2.0.192.in-addr.arpa", ["c64.example.com."], "64.2.0.192"),
+        ("63.2.0.192.in-addr.arpa", "REFUSED", None),
+        ("128.2.0.192.in-addr.arpa", "REFUSED", None),
+        ("2.0.192.in-addr.arpa", "REFUSED", None),
+        ("127.64/26.2.0.192.in-addr.arpa", ["c127.example.com."], "64/26.2.0.192"),
+        ("65.64-26.2.0.192.in-addr.arpa", ["first.example.com."], "64-26.2.0.192"),
+        ("70.64-127.2.0.192.in-addr.arpa", ["single.example.com."], "64-127.2.0.192"),
+        ("5.64/26.2.0.192.in-addr.arpa", "NXDOMAIN", "64/26.2.0.192"),
+        ("5.0/26.2.0.192.in-addr.arpa", "REFUSED", None),
+        (arpa("2001:db8::1"), ["2001-0db8-0000-0000-0000-0000-0000-0001.v6.example.com."], "8.b.d.0.1.0.0.2"),
+        (arpa("2001:db8:7::1"), ["2001-db8-7--1.v6.example.com."], "7.0.0.0.8.b.d.0.1.0.0.2"),
+        (arpa("2001:db8:4::"), ["2001-db8-4--0.v6.example.com."], "4.0.0.0.8.b.d.0.1.0.0.2"),
+        ("g.8.b.d.0.1.0.0.2.ip6.arpa", "NXDOMAIN", "8.b.d.0.1.0.0.2"),
+        ("f.8.b.d.0.1.0.0.2.ip6.arpa", "NODATA", "8.b.d.0.1.0.0.2"),
+    ],
+)
+def test_pointers(reverse, name, expected, apex):
+    assert reverse.lookup(name, "PTR", STRANGER) == expected
+    owners = [str(rrset.name).lower() for rrset in reverse.ask(name, "TXT", STRANGER).authority]
+    assert [re.sub(r"\.i[\w-]+\.arpa\.$", "", owner) for owner in owners] == ([apex] if apex else [])
+    for owner in owners:
+        assert (reverse.lookup(owner, "NS", STRANGER), len(reverse.lookup(owner, "SOA", STRANGER))) == (
+            ["localhost."],
+            1,
+        )
+
+
+@pytest.mark.parametrize(
+    ("question", "expected"),
+    [
+        ("host-10-1-2-5.cloud.local A", ["10.1.2.5"]),
+        ("host-10-1-2-5.cloud.local AAAA", "NODATA"),
+        (f"host-10-1-2-5.cloud.local A {STRANGER}", "REFUSED"),
+        ("host-10-1-4-5.cloud.local A", "REFUSED"),  # that address has another pattern
+        ("host-11-1-2-5.cloud.local A", "REFUSED"),
+        ("host-10-01-2-5.cloud.local A", "REFUSED"),
+        ("cloud.local A", "REFUSED"),
+        (f"9.5.lab.example.com A {STRANGER}", ["10.1.5.9"]),
+        ("9.8.lab.example.com A", ["10.9.9.9"]),
+        ("c100.example.com A", ["192.0.2.100"]),
+        ("c1.example.com A", "NXDOMAIN"),
+        ("n1.example.com A", "NXDOMAIN"),  # it could be any of 256 addresses
+        ("v6.example.com A", "NODATA"),
+        ("2001-db8-4--0.v6.example.com AAAA", ["2001:db8:4::"]),
+        ("2001-db8-4-0--1.v6.example.com AAAA", "NXDOMAIN"),
+    ],
+)
+def test_generated_names(reverse, question, expected):
+    assert reverse.lookup(*question.split()) == expected
+
+
+def test_a_name_above_generated_ones_exists():
+    reverse = Answerer(zones(("10.1.0.0/16", "{4}.{3}.z.test")) + '[[zone]]\nname = "z.test"')
+    assert [reverse.lookup(name) for name in ("2.z.test", "1.2.z.test", "x.1.2.z.test")] == [
+        "NODATA",
+        ["10.1.2.1"],
+        "NXDOMAIN",
+    ]
+
+
+def short(address):
+    text = str(address).replace(":", "-")
+    return "0" * text.startswith("-") + text + "0" * text.endswith("-")
+
+
+groups = st.lists(st.sampled_from([0, 0, 1, 0xA0, 0xBCD, 0xEEEE]), min_size=8, max_size=8)
+ipv6 = groups.map(lambda each: ipaddress.IPv6Address(b"".join(group.to_bytes(2) for group in each)))
+
+
+@settings(max_examples=60)
+@given(st.one_of(st.lists(each, min_size=1, max_size=4) for each in (st.ip_addresses(v=4), ipv6)), st.data())
+def test_the_most_specific_zone_names_an_address_and_the_name_leads_back(addresses, data):
+    lengths = st.lists(st.integers(0, addresses[0].max_prefixlen), min_size=1, max_size=3)
+    networks = sorted(
+        {ipaddress.ip_network((each, n), False) for each in addresses for n in data.draw(lengths)},
+        key=lambda n: n.prefixlen,
+    )
+    ipv4 = addresses[0].version == 4
+    reverse = Answerer(
+        zones(*((network, f"{{{'ip' if ipv4 else 'short'}}}.z{at}.test") for at, network in enumerate(networks)))
+    )
+    edges = {int(network[end]) + step for network in networks for end, step in ((0, 0), (0, -1), (-1, 0), (-1, 1))}
+    for number in (edges | set(map(int, addresses))) - {-1, 2 ** addresses[0].max_prefixlen}:
+        address = type(addresses[0])(number)
+        inside = [at for at, network in enumerate(networks) if address in network]
+        if "." in str(address) and not ipv4:  # some versions of Python write a mapped address so
+            continue
+        name = f"{str(address).replace('.', '-') if ipv4 else short(address)}.z{inside[-1]}.test." if inside else None
+        assert reverse.lookup(address.reverse_pointer, "PTR") == ([name] if name else "REFUSED")
+        assert not name or list(map(ipaddress.ip_address, reverse.lookup(name, "A" if ipv4 else "AAAA"))) == [address]
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        (("10.0.0.0/8", "{5}.test"), "'{5}' is not a placeholder for IPv4"),
+        (("::/0", "{ip}.test"), "which has {full}, {short}"),
+        (("10.0.0.0/8", "{1.test"), "it contains '{'"),
+        (("10.0.0.0/8", 49 * "a" + "{ip}.test"), "a label of more than 63"),
+        (("10.0.0.0/8", "{4}-.test"), "ends with a dash"),
+        (("10.0.0.0/8", "{4}..test"), "an empty label"),
+        (("10.0.0.1/8", "{ip}.test"), "host bits set"),
+        (("10.0.0.0/8", "{ip}.test", 'overrides = { "11.0.0.1" = "a.test" }'), "11.0.0.1 is not in 10.0.0.0/8"),
+    ],
+)
+def test_a_wrong_zone_is_refused(entry, message):
+    with pytest.raises(OperatorError, match=re.escape(message)):
+        config_from(zones(entry))
+
+
+def test_the_commands(appliance):
+    appliance.configure()
+    appliance.start()
+    zone = appliance.report("reverse", "create", "10.1.4.0/22", "h{ip}.test", "--org", "a/b", "--ttl", "5")
+    assert (zone["arpa_zone"], len(zone["arpa_zones"]), zone["status"]) == ("4.1.10.in-addr.arpa.", 4, "active")
+    assert appliance.lookup(arpa("10.1.7.1"), "PTR") == ["h10-1-7-1.test."]
+    appliance.report("reverse", "override", "10.1.7.1", "own.test")
+    assert appliance.report("reverse", "resolve", "10.1.7.1") == {"ptr": "own.test.", "ttl": 5, "from_pattern": False}
+    appliance.report("reverse", "override", "10.1.7.1", "--remove")
+    assert appliance.report("explain", "10.1.7.1")["matched"] == "10.1.4.0/22"
+    assert [len(appliance.report("reverse", "list", "--org", org)["zones"]) for org in ("a/b", "a")] == [1, 0]
+    assert appliance.report("reverse", "get", "10.1.4.0/22")["id"] == zone["id"]
+    appliance.report("reverse", "delete", zone["id"])
+    assert "no zone or host has 10.1.7.1" in appliance.run("reverse", "resolve", "10.1.7.1").stderr

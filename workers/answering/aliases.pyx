@@ -1,0 +1,81 @@
+"""What leads elsewhere: CNAME, DNAME and delegation."""
+
+from libc.stdint cimport uint8_t, uint32_t
+
+from shm cimport codes
+from shm.cursor cimport Cursor, cursor_over, take, take_u16
+from shm.name cimport MAX_NAME, Name, hash_name, read_name, suffix_start
+from shm.name_table cimport CUT, REDIRECT, find_rrset
+from shm.records cimport Records
+from shm.writer cimport Writer, put, put_u16, writer_into
+from workers.answering.exchange cimport ALIASED, ANSWERED, MAX_ALIASES, Context, Exchange, Outcome, suffix_offset
+from workers.answering.survey cimport Place, Surroundings, survey
+from workers.wire.reply cimport ADDITIONAL, ANSWER, AUTHORITY, Reply, put_record, put_records, reply_offset
+
+
+cdef Outcome follow(
+    const Context* context, Exchange* exchange, uint32_t ttl, const uint8_t* record, size_t size
+) noexcept nogil:
+    """Write a CNAME. A chain that loops or is too long ends where it is, for the client to make of it what it can."""
+    cdef Reply* reply = &exchange.reply
+    cdef Name* target = &exchange.target
+    cdef int number
+    put_record(reply, ANSWER, exchange.subject_offset, codes.TYPE_CNAME, ttl, record, size)
+    exchange.visited[exchange.aliases] = exchange.subject.digests[exchange.subject.depth].mark
+    exchange.aliases += 1
+    if reply.writer.full or exchange.aliases == MAX_ALIASES or size < 2 or not read_name(record + 2, size - 2, target):
+        return ANSWERED
+    hash_name(target, &context.generation.key, context.generation.suffix_depths)
+    for number in range(exchange.aliases):
+        if exchange.visited[number] == target.digests[target.depth].mark:
+            return ANSWERED
+    exchange.subject, exchange.subject_offset = target, reply_offset(reply) - (size - 2)
+    return ALIASED
+
+
+cdef Outcome redirect(const Context* context, Exchange* exchange, const Place* border) noexcept nogil:
+    """A DNAME, and the CNAME that it implies (RFC 6672)."""
+    cdef Records dname = find_rrset(&border.node, REDIRECT, codes.TYPE_DNAME)
+    cdef uint8_t record[2 + MAX_NAME]
+    cdef Writer writer = writer_into(record, sizeof(record))
+    cdef size_t kept = suffix_start(exchange.subject, border.depth)
+    if not dname.count or dname.size < 2:
+        return ANSWERED
+    put_records(&exchange.reply, ANSWER, suffix_offset(exchange, border.depth), &dname)
+    put_u16(&writer, kept + dname.size - 2)
+    put(&writer, exchange.subject.wire, kept)
+    put(&writer, dname.data + 2, dname.size - 2)
+    if writer.full:
+        exchange.reply.rcode = codes.RCODE_YXDOMAIN
+        return ANSWERED
+    cdef Outcome outcome = follow(context, exchange, dname.ttl, record, kept + dname.size)
+    return ANSWERED if exchange.query.qtype == codes.TYPE_CNAME else outcome
+
+
+cdef void refer(const Context* context, Exchange* exchange, const Place* cut) noexcept nogil:
+    """The delegation's NS records, and the addresses that our zones have for their names."""
+    cdef Records servers = find_rrset(&cut.node, CUT, codes.TYPE_NS)
+    cdef Cursor cursor = cursor_over(servers.data, servers.size if servers.count else 0)
+    cdef size_t offset = reply_offset(&exchange.reply), size
+    cdef const uint8_t* wire
+    cdef Name server
+    cdef Surroundings found
+    put_records(&exchange.reply, AUTHORITY, suffix_offset(exchange, cut.depth), &servers)
+    while cursor.left:
+        size = take_u16(&cursor)
+        wire = take(&cursor, size)
+        offset += 12  # past the record's head
+        if cursor.failed or offset > codes.MAX_POINTER_OFFSET or not read_name(wire, size, &server):
+            break
+        hash_name(&server, &context.generation.key, context.generation.suffix_depths)
+        survey(&context.generation.names, &server, codes.TYPE_A, &found)
+        if found.holder.depth >= 0 and found.apex.depth >= 0:
+            put_glue(&exchange.reply, offset, &found, codes.TYPE_A)
+            put_glue(&exchange.reply, offset, &found, codes.TYPE_AAAA)
+        offset += size
+
+
+cdef inline void put_glue(Reply* reply, size_t owner, const Surroundings* found, int rtype) noexcept nogil:
+    cdef Records records = find_rrset(&found.holder.node, found.roles, rtype)
+    if records.count and records.type == rtype:
+        put_records(reply, ADDITIONAL, owner, &records)

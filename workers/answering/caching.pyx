@@ -1,0 +1,165 @@
+"""The stage that answers with what an upstream said: from the cache, or as it was just fetched."""
+
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.string cimport memcmp
+
+from shm cimport codes
+from shm.cache cimport FAILURE, KEY_FLAGS, STALE, WITH_DO, Answer, Slot, find_answer, note_use
+from shm.cursor cimport Cursor, cursor_over, take, take_u8, take_u16, take_u32
+from shm.name cimport Name, hash_name, read_name
+from shm.writer cimport Writer, put, put_u32, writer_into
+from workers.answering.blocking cimport BLOCKED, UNDECIDED, Match, Ruling, answer_blocked, judge, note_match
+from workers.answering.exchange cimport (
+    STAGE_CACHED, STAGE_DEFERRED, STAGE_FAILED, STAGE_FORWARDED, STAGE_UNKNOWN, Context, Exchange,
+)
+from workers.wire.message cimport Compressor, Record, Spelling, copy_record, expand_name, start_compressing, take_record
+from workers.wire.reply cimport ANSWER, AUTHORITY, Reply, reply_offset
+
+
+cdef enum:
+    SHORTEST_REFRESHED = 3  # seconds of lifetime
+
+
+cdef struct Stored:
+    Cursor message
+    Cursor records
+    uint16_t flags
+    uint16_t answers
+    uint16_t authorities
+
+
+cdef void answer_from_upstream(Context* context, Exchange* exchange, bint allowed) noexcept nogil:
+    cdef const Answer* answer = exchange.fetched
+    cdef Stored stored
+    cdef int stage = STAGE_FORWARDED
+    exchange.key = cache_key(context.generation, &exchange.query, exchange.subject)
+    if answer == NULL or not open_answer(answer, exchange, &stored):
+        answer, stage = from_cache(context, exchange, &stored), STAGE_CACHED
+    if answer == NULL:
+        exchange.reason.stage = STAGE_DEFERRED
+    elif answer.flags & FAILURE:
+        fail(exchange, stored.flags & 0xF)
+    elif allowed or not is_cloaked(context, exchange, &stored):
+        exchange.reason.stage = stage
+        put_stored(exchange, answer, &stored, age_of(context, answer) // 1000 if stage == STAGE_CACHED else 0)
+
+
+cdef inline uint64_t age_of(const Context* context, const Answer* answer) noexcept nogil:
+    """In milliseconds. Another worker may have stored it since this batch began."""
+    return max(context.now // 1000000, answer.born) - answer.born
+
+
+cdef inline const Answer* from_cache(Context* context, Exchange* exchange, Stored* stored) noexcept nogil:
+    cdef Answer* answer = <Answer*>context.answer
+    cdef Slot* slot = find_answer(context.cache, exchange.key, context.patient, answer)
+    if slot == NULL or not open_answer(answer, exchange, stored):
+        return NULL
+    cdef uint64_t age = age_of(context, answer), lifetime = answer.lifetime * 1000ULL
+    if age >= lifetime:
+        return NULL
+    cdef bint expiring = lifetime - age <= max(lifetime // 10, 1000ULL) and answer.lifetime >= SHORTEST_REFRESHED
+    exchange.wants_refresh = note_use(slot, expiring)
+    return answer
+
+
+cdef inline bint open_answer(const Answer* answer, const Exchange* exchange, Stored* stored) noexcept nogil:
+    """False unless it is for this very question."""
+    cdef Cursor cursor = cursor_over(<const uint8_t*>(answer + 1), answer.size)
+    stored.message = cursor
+    take_u16(&cursor)
+    stored.flags = take_u16(&cursor)
+    take_u16(&cursor)
+    stored.answers = take_u16(&cursor)
+    stored.authorities = take_u16(&cursor)
+    take_u16(&cursor)
+    cdef const uint8_t* name = take(&cursor, exchange.subject.size)
+    if take_u16(&cursor) != exchange.query.qtype or take_u16(&cursor) != codes.CLASS_IN:
+        return False
+    stored.records = cursor
+    if answer.flags & KEY_FLAGS != key_flags(&exchange.query):
+        return False
+    return memcmp(name, exchange.subject.wire, exchange.subject.size) == 0
+
+
+cdef inline void fail(Exchange* exchange, int rcode) noexcept nogil:
+    if rcode == codes.RCODE_SERVFAIL:
+        exchange.reason.stage = STAGE_FAILED
+        exchange.reply.rcode, exchange.reply.extended_error = rcode, codes.EXTENDED_NO_REACHABLE_AUTHORITY
+    elif not exchange.aliases:  # there is no upstream for the name
+        exchange.reason.stage = STAGE_UNKNOWN
+        exchange.reply.rcode, exchange.reply.extended_error = rcode, codes.EXTENDED_NOT_AUTHORITATIVE
+
+
+cdef inline bint is_cloaked(Context* context, Exchange* exchange, const Stored* stored) noexcept nogil:
+    """Hold each CNAME's target against the rules, as they are now. True if that has settled the query."""
+    cdef Cursor cursor = stored.records
+    cdef int _number
+    cdef Spelling spelling
+    cdef Record record
+    cdef Ruling ruling
+    cdef Match match
+    cdef Name target
+    for _number in range(stored.answers if context.generation.list_count else 0):
+        if not take_record(stored.message, &cursor, &record):
+            break
+        if record.type != codes.TYPE_CNAME or not expand_name(stored.message, &record.rdata, &spelling):
+            continue
+        read_name(spelling.wire, spelling.size, &target)
+        hash_name(&target, &context.generation.key, context.generation.suffix_depths)
+        ruling = judge(context, &target, codes.TYPE_CNAME, &match)
+        if ruling == UNDECIDED:
+            exchange.reason.stage = STAGE_DEFERRED
+            return True
+        if ruling == BLOCKED:
+            note_match(exchange, &match)
+            exchange.reason.blocked_alias, match.depth = True, exchange.subject.depth
+            answer_blocked(context, exchange, &match)
+            exchange.target = target
+            return True
+    return False
+
+
+cdef void put_stored(Exchange* exchange, const Answer* answer, const Stored* stored, uint32_t age) noexcept nogil:
+    cdef Reply* reply = &exchange.reply
+    cdef size_t start = reply_offset(reply)
+    reply.rcode = stored.flags & 0xF
+    reply.counts[<int>ANSWER] += stored.answers
+    reply.counts[<int>AUTHORITY] += stored.authorities
+    if exchange.aliases:
+        put_moved(reply, stored)
+    else:  # after a question of the same size, its pointers hold
+        put(&reply.writer, stored.records.at, stored.records.left)
+        if answer.flags & WITH_DO or exchange.query.flags & codes.FLAG_AD:  # RFC 6840 section 5.8
+            reply.flags |= stored.flags & codes.FLAG_AD
+    if age and not reply.writer.full:
+        count_down(reply.buffer + start, reply_offset(reply) - start, age)
+    if answer.flags & STALE:
+        exchange.stale = True
+        reply.extended_error = codes.EXTENDED_STALE_NXDOMAIN if reply.rcode else codes.EXTENDED_STALE
+
+
+cdef void put_moved(Reply* reply, const Stored* stored) noexcept nogil:
+    cdef Cursor cursor = stored.records
+    cdef Compressor compressor
+    cdef Record record
+    start_compressing(&compressor, reply.buffer)
+    while take_record(stored.message, &cursor, &record):
+        copy_record(stored.message, &record, &reply.writer, &compressor)
+
+
+cdef inline void count_down(uint8_t* records, size_t size, uint32_t age) noexcept nogil:
+    """No TTL is below the answer's lifetime, which is above its age."""
+    cdef Cursor cursor = cursor_over(records, size)
+    cdef Writer writer
+    cdef uint32_t ttl
+    cdef int length
+    while cursor.left:
+        length = take_u8(&cursor)
+        while 0 < length < codes.POINTER >> 8:
+            take(&cursor, length)
+            length = take_u8(&cursor)
+        take(&cursor, 5 if length else 4)
+        writer = writer_into(<uint8_t*>cursor.at, cursor.left)
+        ttl = take_u32(&cursor)
+        put_u32(&writer, ttl - age)
+        take(&cursor, take_u16(&cursor))

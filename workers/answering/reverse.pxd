@@ -1,0 +1,24 @@
+from libc.stdint cimport uint8_t, uint64_t
+
+from shm.name cimport Name
+from shm.records cimport Records
+from workers.answering.exchange cimport Context, Exchange
+from workers.answering.survey cimport Surroundings
+from workers.answering.view cimport Generation
+
+
+cdef enum:
+    INVALID
+    PARTIAL  # there are names below it
+    COMPLETE
+
+    GENERATED_ROOM = 1024
+
+
+cdef int read_address(const Name* name, const Surroundings* found, uint8_t* address) noexcept nogil
+cdef void put_pointer(
+    const Context* context, Exchange* exchange, const Surroundings* found, const uint8_t* address
+) noexcept nogil
+cdef int find_generated(
+    const Generation* generation, const Name* name, uint64_t depths, Records* records, uint8_t* room
+) noexcept nogil

@@ -1,0 +1,82 @@
+"""Answering a route's name with the addresses of the client's PoP."""
+
+from libc.stdint cimport uint16_t
+
+from shm cimport codes
+from shm.address cimport address_from
+from shm.counters cimport TALLY_SLOTS
+from shm.cursor cimport Cursor, cursor_over, take, take_u16
+from shm.native cimport uint128_t
+from shm.records cimport Records, take_rrset
+from shm.route_trie cimport Located, locate
+from workers.answering.addresses cimport put_addresses
+from workers.answering.exchange cimport Context, Exchange
+from workers.answering.view cimport Route
+from workers.wire.query cimport Query
+
+
+cdef enum:
+    MAX_FALLBACKS = 16  # in a row; they may form a ring
+
+
+cdef int put_routed(Context* context, Exchange* exchange, const Records* number, bint even_if_down) noexcept nogil:
+    cdef Cursor record = cursor_over(number.data, number.size)
+    take_u16(&record)
+    exchange.reason.route_number = take_u16(&record)
+    if <size_t>exchange.reason.route_number >= context.generation.route_count:
+        return NO_ADDRESS
+    cdef const Route* route = &context.generation.routes[exchange.reason.route_number]
+    cdef int qtype = exchange.query.qtype
+    cdef bint ipv6 = qtype == codes.TYPE_AAAA or qtype == codes.TYPE_ANY and not route.has_ipv4
+    if not (route.has_ipv6 if ipv6 else route.has_ipv4):
+        return NO_ADDRESS  # for every client alike, so with scope 0
+    cdef uint16_t pop = pop_of(route, exchange), first
+    cdef int result = NO_ADDRESS, attempt
+    exchange.reason.pop = pop
+    for attempt in range(4 if even_if_down else 2):
+        first = route.default if attempt & 1 else pop
+        result = min(result, put_first(context, exchange, route, first, ipv6, attempt > 1))
+        if result == ROUTED:
+            break
+    return result
+
+
+cdef inline uint16_t pop_of(const Route* route, Exchange* exchange) noexcept nogil:
+    cdef const Query* query = &exchange.query
+    cdef uint128_t client = exchange.client
+    cdef Located found
+    if query.subnet_family and query.subnet_length:
+        found = locate(&route.routing, query.subnet_family == codes.FAMILY_IPV6, address_from(query.subnet))
+        exchange.reply.scope = found.scope
+    elif client >> 32 == 0xFFFF:
+        found = locate(&route.routing, False, client << 96)
+    else:
+        found = locate(&route.routing, True, client)
+    return route.numbers[found.pop] if found.pop < route.number_count else route.default
+
+
+cdef inline int put_first(
+    Context* context, Exchange* exchange, const Route* route, uint16_t pop, bint ipv6, bint even_if_down
+) noexcept nogil:
+    """The addresses of this PoP, or of the first of its fallbacks that has any."""
+    cdef int result = NO_ADDRESS, _step
+    cdef uint16_t fallback, tally
+    cdef Records records
+    cdef Cursor cursor
+    for _step in range(MAX_FALLBACKS):
+        if pop >= route.pop_count:
+            break
+        cursor = cursor_over(route.pops, route.pops_size)
+        take(&cursor, route.starts[pop])
+        fallback = take_u16(&cursor)
+        tally = take_u16(&cursor)
+        records = take_rrset(&cursor)
+        if ipv6:
+            records = take_rrset(&cursor)
+        if put_addresses(context, exchange, &records, even_if_down):
+            exchange.reason.answering_pop, exchange.tally = pop, tally % TALLY_SLOTS
+            return ROUTED
+        if records.count:
+            result = ALL_DOWN
+        pop = fallback
+    return result

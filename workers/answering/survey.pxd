@@ -1,0 +1,89 @@
+# What the name table has at and above a name.
+
+from libc.stdint cimport uint16_t, uint64_t
+
+from shm cimport codes
+from shm.cursor cimport Cursor, cursor_over, take_u8
+from shm.name cimport Name, depth_bit
+from shm.name_table cimport (
+    CUT, GENERATOR, HOST, HOSTS_BELOW, OPEN_ZONE, OWN, PATTERN, PATTERNS, REDIRECT, STAR, ZONE, Node, Table, find_node,
+    find_rrset,
+)
+from shm.records cimport Records
+from shm.reverse cimport ARPA_DEPTH, Pattern, covers, label_at, take_decimal, take_pattern, unit_bits
+
+
+cdef struct Place:
+    Node node
+    int depth  # -1 for none
+
+
+cdef struct Surroundings:
+    bint exists  # the name has a node, if only because of names below it
+    Place holder  # the name's own node, or else that of the wildcard that covers it
+    uint16_t roles  # of the holder's RRsets that speak for the name
+    Place apex  # of the closest zone
+    Place border  # the delegation or DNAME nearest that apex
+    Pattern pattern  # of the most specific reverse zone within that apex
+    int pattern_apex  # its depth; -1 for none
+    bint classless  # that apex is a name as in RFC 2317
+    uint64_t generator_depths
+
+
+cdef inline void survey(const Table* table, const Name* name, int qtype, Surroundings* found) noexcept nogil:
+    """Walk from the name towards the root."""
+    cdef Place here
+    cdef uint16_t speaking = OWN | HOST, bordering = 0 if qtype == codes.TYPE_DS else CUT
+    cdef bint enclosed = False
+    cdef int depth
+    found.exists, found.generator_depths = False, 0
+    found.holder.depth = found.apex.depth = found.border.depth = found.pattern_apex = -1
+    for depth in range(name.depth, -1, -1):
+        here.depth = depth
+        if depth < name.depth:
+            if not table.ancestor_depths & depth_bit(depth):
+                continue
+            speaking, bordering = HOSTS_BELOW if enclosed else HOSTS_BELOW | STAR, CUT | REDIRECT
+        if not find_node(table, name, depth, &here.node):
+            continue
+        enclosed = True
+        found.exists |= depth == name.depth
+        if found.holder.depth < 0 and here.node.roles & speaking:
+            found.holder, found.roles = here, here.node.roles & speaking
+        if here.node.roles & GENERATOR:
+            found.generator_depths |= depth_bit(depth)
+        if found.apex.depth < 0:
+            if here.node.roles & PATTERNS and found.pattern_apex < 0:
+                find_pattern(&here, name, found)
+            if here.node.roles & (ZONE | OPEN_ZONE):
+                found.apex = here
+                bordering &= REDIRECT  # the delegation to this zone belongs to its parent
+            if here.node.roles & bordering and (found.pattern_apex < 0 or found.pattern_apex < depth):
+                found.border = here
+        if found.holder.depth >= 0 and found.apex.depth >= 0:
+            break
+
+
+cdef inline void find_pattern(const Place* place, const Name* name, Surroundings* found) noexcept nogil:
+    """Of two zones with one prefix, the first."""
+    cdef Records records = find_rrset(&place.node, PATTERNS, PATTERN)
+    cdef Cursor cursor = cursor_over(records.data, records.size if records.count else 0)
+    cdef Pattern pattern
+    cdef bint classless
+    while take_pattern(&cursor, &pattern):
+        if found.pattern_apex < 0 or pattern.length > found.pattern.length:
+            classless = not covers(&pattern, name, place.depth)
+            if not classless or is_classless(&pattern, name, place.depth):
+                found.pattern, found.classless = pattern, classless
+                found.pattern_apex = place.depth + (pattern.length % unit_bits(name) != 0)
+
+
+cdef inline bint is_classless(const Pattern* pattern, const Name* name, int depth) noexcept nogil:
+    """RFC 2317 leaves the label open. In use are 64/26, 64-26 and 64-127."""
+    if depth != ARPA_DEPTH + 3 or depth == name.depth or unit_bits(name) != 8:
+        return False
+    cdef Cursor text = label_at(name, depth + 1)
+    cdef int first = take_decimal(&text), mark = take_u8(&text), second = take_decimal(&text)
+    if first != pattern.first or text.left:
+        return False
+    return mark in (c"/", c"-") and second == pattern.length or mark == c"-" and second == pattern.last

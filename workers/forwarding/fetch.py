@@ -1,0 +1,140 @@
+"""Getting one question answered: which upstream is asked when, and what becomes of each attempt."""
+
+import os
+from collections.abc import Callable, Iterator
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from workers.forwarding.answers import Fault, make_query, read_reply
+from workers.forwarding.upstream import SHORTEST_WAIT, Upstream
+
+if TYPE_CHECKING:
+    from workers.forwarding.forwarder import Forwarder, Group
+
+Waiter = Callable[[bytes | None], None]  # is given the answer, or None to look in the cache
+
+_RETRY_SECONDS = 5.0  # how often an upstream that is not the best gets a query, to show whether it has become so
+
+
+def _random_ids() -> Iterator[int]:
+    while True:
+        yield from memoryview(os.urandom(4096)).cast("H")
+
+
+_ids = _random_ids()  # it draws nothing before the fork
+
+
+def _nothing() -> None:
+    pass
+
+
+class Fetch:
+    __slots__ = ("attempts", "deadline", "forwarder", "group", "key", "need", "silent", "untried", "waiters", "wake_at")
+
+    def __init__(self, forwarder: "Forwarder", group: "Group", need: bytes, key: int) -> None:
+        self.forwarder, self.group, self.need, self.key = forwarder, group, need, key
+        self.waiters: list[Waiter] = []
+        self.attempts: list[_Attempt] = []
+        self.untried: list[Upstream] | None = None  # the next last; None while another worker is fetching
+        self.silent: list[Upstream] = []
+        self.deadline = monotonic() + group.settings.timeout
+        self.wake_at = 0.0  # the one timer that counts
+
+    def begin(self) -> None:
+        now, upstreams = monotonic(), self.group.upstreams
+        self.untried = sorted(upstreams, key=Upstream.rank)[::-1] if len(upstreams) > 1 else upstreams.copy()
+        best = self.untried[-1]
+        for upstream in self.untried[:-1]:
+            if now - upstream.asked > _RETRY_SECONDS:
+                self.untried.remove(upstream)
+                self.untried.append(upstream)
+                break
+        self.ask_next(best.patience())
+
+    def ask_next(self, patience: float | None = None) -> None:
+        """Earlier attempts stay open, and the first good reply wins."""
+        now, timeout = monotonic(), self.group.settings.timeout
+        if self.untried:
+            upstream = self.untried.pop()
+            wait = (
+                min(patience or upstream.patience(), timeout / (2 + len(self.untried))) if self.untried else timeout / 2
+            )
+            self.forwarder.wake(self, min(now + wait, self.deadline))
+            _Attempt(self, upstream).send()
+        elif not self.attempts:
+            self.forwarder.conclude(self, None)
+
+    def time_passes(self) -> None:
+        if monotonic() >= self.deadline:
+            self.forwarder.conclude(self, None)
+        elif self.untried:
+            self.ask_next()
+        else:  # a datagram may simply have been lost
+            self.forwarder.wake(self, self.deadline)
+            for attempt in [each for each in self.attempts if each.by_datagram][:2]:
+                if self.wake_at:
+                    _Attempt(self, attempt.upstream, attempt.edns).send()
+
+    def abandon_all(self) -> None:
+        """An upstream that has said nothing at all for longer than it should has failed. A slow name is no fault."""
+        now = monotonic()
+        while self.attempts:
+            attempt = self.attempts.pop(0)
+            attempt.abandon()
+            upstream = attempt.upstream
+            if upstream.heard < attempt.sent < now - SHORTEST_WAIT and upstream not in self.silent:
+                upstream.note_failure(f"no answer in {now - attempt.sent:.1f} s")
+                self.silent.append(upstream)
+
+
+class _Attempt:
+    __slots__ = ("abandon", "by_datagram", "edns", "fetch", "id", "sent", "upstream")
+
+    def __init__(self, fetch: Fetch, upstream: Upstream, edns: bool = True, by_stream: bool = False) -> None:
+        self.fetch, self.upstream, self.edns = fetch, upstream, edns
+        self.by_datagram = upstream.entry.transport == "udp" and not by_stream
+        self.id, self.sent = next(_ids), monotonic()
+        self.abandon: Callable[[], object] = _nothing
+
+    def send(self) -> None:
+        self.fetch.attempts.append(self)
+        self.upstream.note_query(self.sent)
+        if self.by_datagram:
+            self.fetch.forwarder.datagrams.ask(self.upstream.address, self)
+        else:
+            self.fetch.forwarder.connection_to(self.upstream, self.fetch.group.settings).ask(self)
+
+    def query(self) -> bytes:
+        return make_query(self.fetch.need, self.id, self.edns)
+
+    def hear(self, reply: bytes) -> None:
+        fetch, settings = self.fetch, self.fetch.group.settings
+        outcome = read_reply(fetch.need, self.id, reply, settings.min_ttl, settings.max_ttl, settings.stale)
+        if outcome is Fault.UNRELATED:
+            return
+        if outcome is Fault.MALFORMED:
+            self.fail("its reply is malformed")
+            return
+        self._end()
+        self.upstream.note_reply(self.sent, monotonic())
+        if isinstance(outcome, bytes):
+            fetch.forwarder.conclude(fetch, outcome)
+        elif outcome is Fault.TRUNCATED and self.by_datagram:
+            _Attempt(fetch, self.upstream, self.edns, by_stream=True).send()
+        elif outcome is Fault.NO_EDNS and self.edns:
+            _Attempt(fetch, self.upstream, False, not self.by_datagram).send()
+        else:
+            self.upstream.latency = min(
+                2 * self.upstream.latency + 0.001, 1
+            )  # or one that refuses all would be the best
+            fetch.ask_next()
+
+    def fail(self, cause: str) -> None:
+        if self in self.fetch.attempts:
+            self._end()
+            self.upstream.note_failure(cause)
+            self.fetch.ask_next()
+
+    def _end(self) -> None:
+        self.abandon()
+        self.fetch.attempts.remove(self)

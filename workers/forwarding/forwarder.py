@@ -1,0 +1,184 @@
+"""A worker's fetches. They run on callbacks, since a trio task for each would cost more than all the rest of a miss."""
+
+import hashlib
+import heapq
+import itertools
+import math
+from functools import partial
+from time import monotonic
+
+import msgspec
+import trio
+
+from shm.cache import Cache
+from shm.manifest import Forwarding, Manifest, UpstreamEntry
+from shm.wire_names import MAX_WIRE, ROOT
+from workers.forwarding.answers import facts_of, failure, is_fresh, key_of, revive
+from workers.forwarding.datagrams import Datagrams
+from workers.forwarding.fetch import Fetch, Waiter
+from workers.forwarding.firewall_link import FirewallLink
+from workers.forwarding.https import Https
+from workers.forwarding.streams import Stream
+from workers.forwarding.upstream import Upstream
+
+MAX_FETCHES = 4096
+_MAX_FETCHES_OF_GROUP = MAX_FETCHES // 2  # so that one domain's dead upstream leaves room for the others
+_MAX_WAITERS = 32768
+_FOLLOW_SECONDS = 0.002  # at first, between looks for what another worker is fetching
+_PROBE_SECONDS = 60
+_PROBE = b"\x1dshardns-loop-"  # and 16 digits
+
+
+class Group:
+    def __init__(self, upstreams: list[Upstream], settings: Forwarding) -> None:
+        self.upstreams, self.settings = upstreams, settings
+        self.claim_milliseconds = int(settings.timeout * 500)
+        self.fetches = 0
+
+
+class Forwarder:
+    def __init__(self, cache: Cache, tallies: memoryview, firewall: FirewallLink, nursery: trio.Nursery) -> None:
+        self.datagrams = Datagrams()
+        self.fetches: dict[bytes, Fetch] = {}
+        self._cache, self._tallies, self._firewall, self._nursery = cache, tallies, firewall, nursery
+        self._settings: Forwarding | None = None
+        self._upstreams: dict[UpstreamEntry, Upstream] = {}
+        self._connections: dict[Upstream, Stream | Https] = {}
+        self._groups: dict[bytes, Group] = {}  # by suffix
+        self._probes: dict[bytes, Upstream] = {}  # by their first label
+        self._fills_sets = False
+        self._waiters = 0
+        self._timers: list[tuple[float, int, Fetch]] = []
+        self._order = itertools.count()
+        self._asleep = trio.CancelScope()
+        self._asleep_until = math.inf
+
+    def configure(self, manifest: Manifest) -> None:
+        self._fills_sets = bool(manifest.sets)
+        if manifest.forwarding == self._settings:
+            return
+        self._settings = settings = manifest.forwarding
+        self._groups, self._connections = {}, {}
+        if settings:
+            upstreams = [self._upstreams.get(entry) or Upstream(entry, self._tallies) for entry in settings.upstreams]
+            groups = [Group([upstreams[number] for number in numbers], settings) for numbers in settings.groups]
+            domains = msgspec.msgpack.decode(settings.domains, type=dict[bytes, int])
+            self._upstreams = {upstream.entry: upstream for upstream in upstreams}
+            self._groups = {suffix: groups[number] for suffix, number in domains.items()}
+            self._probes = {_probe_label(manifest, upstream): upstream for upstream in upstreams}
+
+    def fetch(self, need: bytes, waiter: Waiter | None = None) -> None:
+        """Without a waiter, only the cache gets the answer."""
+        fetch = self.fetches.get(need)
+        group = fetch.group if fetch else self._group_of(need)
+        if need[9:23] == _PROBE and (looping := self._probes.get(need[9:39])):
+            looping.note_loop()
+            group = None
+        if not group:
+            if waiter:
+                waiter(failure(need, has_upstream=False))
+            return
+        crowded = not fetch and (group.fetches >= _MAX_FETCHES_OF_GROUP or len(self.fetches) >= MAX_FETCHES)
+        if crowded or self._waiters >= _MAX_WAITERS:
+            if waiter:
+                waiter(failure(need))
+            return
+        new = not fetch
+        if not fetch:
+            fetch = self.fetches[need] = Fetch(self, group, need, key_of(need))
+            group.fetches += 1
+        if waiter:
+            fetch.waiters.append(waiter)
+            self._waiters += 1
+        if new:
+            self._claim(fetch)
+
+    def wake(self, fetch: Fetch, when: float) -> None:
+        fetch.wake_at = when
+        heapq.heappush(self._timers, (when, next(self._order), fetch))
+        if when < self._asleep_until:
+            self._asleep_until, self._asleep.relative_deadline = when, max(when - monotonic(), 0)
+
+    def conclude(self, fetch: Fetch, answer: bytes | None) -> None:
+        """None if no upstream gave one."""
+        fetch.wake_at = 0
+        if fetch.attempts:
+            fetch.abandon_all()
+        if answer is None:
+            self._look_for_loops(fetch)
+            old = self._cache.get(fetch.key)
+            if not (old and is_fresh(old)):  # as it still is when its refresh fails
+                answer = (old and revive(old)) or failure(fetch.need)
+        if answer and self._fills_sets and facts_of(answer):
+            self._firewall.report(answer, partial(self._deliver, fetch, answer))
+        else:
+            self._deliver(fetch, answer)
+
+    def connection_to(self, upstream: Upstream, settings: Forwarding) -> Stream | Https:
+        if upstream not in self._connections:
+            kind = Https if upstream.entry.transport == "https" else Stream
+            self._connections[upstream] = kind(upstream.entry, settings.ca, settings.timeout, self._nursery)
+        return self._connections[upstream]
+
+    async def run(self) -> None:
+        timers = self._timers
+        while True:
+            now = monotonic()
+            while timers and (timers[0][0] <= now or timers[0][0] != timers[0][2].wake_at):
+                when, _, fetch = heapq.heappop(timers)
+                if when == fetch.wake_at:
+                    self._follow(fetch) if fetch.untried is None else fetch.time_passes()
+            self._asleep_until = timers[0][0] if timers else math.inf
+            with trio.move_on_after(max(self._asleep_until - now, 0)) as self._asleep:
+                await trio.lowlevel.wait_readable(self.datagrams.poller)
+            self._asleep_until = 0
+            self.datagrams.receive()
+
+    def _group_of(self, need: bytes) -> Group | None:
+        groups, start = self._groups, 9
+        while len(groups) > (ROOT in groups) and need[start]:
+            if group := groups.get(need[start:-4]):
+                return group
+            start += need[start] + 1
+        return groups.get(ROOT)
+
+    def _claim(self, fetch: Fetch) -> None:
+        """One worker asks, and the others wait for its answer to reach the cache."""
+        if self._cache.claim(fetch.key, fetch.group.claim_milliseconds):
+            fetch.begin()
+        else:
+            waited = monotonic() - fetch.deadline + fetch.group.settings.timeout
+            self.wake(fetch, monotonic() + max(_FOLLOW_SECONDS, waited / 8))
+
+    def _follow(self, fetch: Fetch) -> None:
+        if (answer := self._cache.get(fetch.key)) and is_fresh(answer):
+            self._deliver(fetch, None)
+        elif monotonic() >= fetch.deadline:
+            self.conclude(fetch, None)
+        else:
+            self._claim(fetch)
+
+    def _deliver(self, fetch: Fetch, answer: bytes | None) -> None:
+        if answer:
+            self._cache.put(answer)
+        if fetch.untried is not None:
+            self._cache.release(fetch.key)
+        self.fetches.pop(fetch.need, None)
+        fetch.group.fetches -= 1
+        self._waiters -= len(fetch.waiters)
+        for waiter in fetch.waiters:
+            waiter(answer)
+
+    def _look_for_loops(self, fetch: Fetch) -> None:
+        """A query that came back to us waits for itself, and so looks like silence. A probe is recognised."""
+        for label, upstream in self._probes.items():
+            due = upstream in fetch.silent and (not upstream.probed or monotonic() - upstream.probed > _PROBE_SECONDS)
+            if due and len(need := bytes(9) + label + fetch.need[9:]) <= 13 + MAX_WIRE:
+                upstream.probed = monotonic()
+                group = Group([upstream], fetch.group.settings)
+                Fetch(self, group, need, 0).begin()
+
+
+def _probe_label(manifest: Manifest, upstream: Upstream) -> bytes:
+    digest = hashlib.blake2s(upstream.entry.label.encode(), key=manifest.hash_key, digest_size=8)
+    return _PROBE + digest.hexdigest().encode()

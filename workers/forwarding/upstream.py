@@ -1,0 +1,52 @@
+"""One upstream, and what this worker has seen of it."""
+
+import logging
+
+from shm.manifest import UpstreamEntry
+
+log = logging.getLogger(__name__)
+
+SHORTEST_WAIT = 0.1  # before the next upstream is asked too; a name that is not in its cache takes longer than most
+_FIRST_WAIT = 0.3
+
+
+class Upstream:
+    def __init__(self, entry: UpstreamEntry, tallies: memoryview) -> None:
+        self.entry = entry
+        self.address = entry.host, entry.port
+        self.latency = 0.0  # smoothed; 0 until it has answered, so that each is tried
+        self.failures = 0  # in a row
+        self.asked = self.heard = self.probed = 0.0  # when last
+        self._tallies = tallies
+        self._queries, self._failures, self._latency, self._streak, self._loops = entry.tallies
+        tallies[self._streak] = tallies[self._loops] = 0
+
+    def rank(self) -> tuple[bool, float]:
+        return self.failures > 0, self.latency
+
+    def patience(self) -> float:
+        return max(3 * self.latency, SHORTEST_WAIT) if self.latency else _FIRST_WAIT
+
+    def note_query(self, now: float) -> None:
+        self.asked = now
+        self._tallies[self._queries] += 1
+
+    def note_reply(self, sent: float, now: float) -> None:
+        if self.failures:
+            log.info("upstream %s answers again", self.entry.label)
+            self.failures = self._tallies[self._streak] = self._tallies[self._loops] = 0
+            self.latency = 0
+        self.latency += (now - sent - self.latency) * (0.125 if self.latency else 1)
+        self.heard = now
+        self._tallies[self._latency] = int(self.latency * 1e6)
+
+    def note_failure(self, cause: str) -> None:
+        if not self.failures:
+            log.warning("upstream %s: %s", self.entry.label, cause)
+        self.failures += 1
+        self._tallies[self._failures] += 1
+        self._tallies[self._streak] = self.failures
+
+    def note_loop(self) -> None:
+        log.error("upstream %s forwards our queries back to us", self.entry.label)
+        self._tallies[self._loops] = 1

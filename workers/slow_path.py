@@ -1,0 +1,64 @@
+"""What trio's thread has for the queries that cannot be answered at once."""
+
+import logging
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import trio
+
+from shm.board import Board
+from workers.answering.engine import SECONDARY, Engine
+from workers.forwarding.forwarder import Forwarder
+from workers.transport.backlog import Backlog, Waiting
+
+if TYPE_CHECKING:
+    from workers.transfers.secondary import Secondaries
+
+log = logging.getLogger(__name__)
+
+
+class SlowPath:
+    def __init__(self, engine: Engine, forwarder: Forwarder, board: Board) -> None:
+        self.engine, self.forwarder = engine, forwarder
+        self.backlog = Backlog()
+        self._board = board
+
+    @cached_property
+    def secondaries(self) -> "Secondaries":
+        from workers.transfers.secondary import Secondaries  # here, as dnspython is large and few workers need it
+
+        return Secondaries(self.engine, self._board)
+
+    async def work_off(self) -> None:
+        while True:
+            await trio.lowlevel.wait_readable(self.backlog.outlet)
+            self.answer_some()
+
+    def answer_some(self) -> bool:
+        """False if the backlog was empty."""
+        taken = self.backlog.take()
+        for waiting in taken:
+            self._answer(waiting)
+        return bool(taken)
+
+    async def fetched(self, need: bytes) -> bytes | None:
+        answers, done = list[bytes | None](), trio.Event()
+
+        def take(answer: bytes | None) -> None:
+            answers.append(answer)
+            done.set()
+
+        self.forwarder.fetch(need, take)
+        await done.wait()
+        return answers[0]
+
+    def _answer(self, waiting: Waiting, fetched: bytes | None = None) -> None:
+        need, waits = waiting.answer(self.engine, fetched)
+        if need is SECONDARY:
+            try:
+                for message in filter(None, self.secondaries.answer(waiting.packet, waiting.client, stream=False)):
+                    waiting.send(self.engine, message)
+            except Exception:  # one packet must not end the worker
+                log.exception("a secondary's query failed")
+        elif need:
+            self.forwarder.fetch(need, partial(self._answer, waiting) if waits else None)

@@ -1,0 +1,1 @@
+"""What secondaries ask for: transfers, and signed queries."""

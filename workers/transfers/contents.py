@@ -1,0 +1,152 @@
+"""A zone's records, from one generation, one at a time."""
+
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from shm.board import Board
+from shm.counters import Lane
+from shm.name_table import Pseudo, Role
+from shm.patterns import Block, patterns_of
+from shm.rrset import AAAA, CNAME, DS, NS, PTR, SOA, A, address_type
+from shm.wire_names import WILDCARD_LABEL, address_of_reverse_name, reverse_name, suffixes
+from shm.zone_walk import nodes_under, rrsets_of
+from workers.answering.engine import Engine
+from workers.answering.view import View
+
+_NODES_AT_ONCE = 2000
+_ARPA = b"\x04arpa\0"
+_APEX = Role.ZONE | Role.OPEN_ZONE
+
+
+class Record(NamedTuple):
+    owner: bytes
+    type: int
+    ttl: int
+    rdata: bytes
+
+
+class TooLargeError(Exception):
+    pass
+
+
+class ZoneContents:
+    """Its iterators also yield None, now and then, for the caller to let others have their turn."""
+
+    def __init__(self, view: View, board: Board, apex: bytes) -> None:
+        self._view, self._apex = view, apex
+        self._engine = Engine(view, Lane(), board)
+        found, self._prefix_length, _ = self._ask(apex, SOA)
+        self.soa = found[0] if found and found[0].type == SOA else None
+        self._blocks: list[Block] = []  # whose PTR records are in the zone
+        self._generating: list[Block] = []  # whose patterns make names in it
+
+    def survey(self, max_addresses: int) -> Iterator[None]:
+        """Comes first. Raises TooLargeError."""
+        if self._prefix_length >= 0:
+            self._blocks.append(Block.of_apex(self._apex))
+        for node in self._nodes(_ARPA):
+            if not node:
+                yield None
+                continue
+            for pattern in patterns_of(*node):
+                if self._prefix_length < 0 and self._closest_apex(node[0]) == self._apex:
+                    self._blocks.append(pattern.block)
+                if self._apex in suffixes(pattern.suffix) and self._generates(pattern.suffix):
+                    self._generating.append(pattern.block)
+        self._blocks, self._generating = _outermost(self._blocks), _outermost(self._generating)
+        if (count := sum(block.extent for block in self._blocks + self._generating)) > max_addresses:
+            raise TooLargeError(
+                f"its patterns cover {count:,} addresses, and transfer.max_addresses is {max_addresses:,}"
+            )
+
+    def records(self) -> Iterator[Record | None]:
+        """All but the SOA."""
+        yield from self._ask(self._apex, NS)[0]
+        for node in self._nodes(self._apex):
+            yield from self._stored(*node) if node else [None]
+        for block in self._blocks:
+            classless = self._prefix_length >= 0 and self._apex not in suffixes(reverse_name(block.first))
+            for address in block.addresses():
+                owner = reverse_name(address)
+                owner = owner[: owner[0] + 1] + self._apex if classless else owner
+                yield None
+                if self._closest_apex(owner) == self._apex:
+                    yield from self._ask(owner, PTR)[0]
+        for block in self._generating:
+            for address in block.addresses():
+                yield from self._generated(address)
+
+    def _nodes(self, apex: bytes) -> Iterator[tuple[bytes, list[tuple[int, int, int, list[bytes]]]] | None]:
+        offset: int | None = 0
+        while offset is not None:
+            nodes, offset = nodes_under(self._view.names, apex, offset, _NODES_AT_ONCE)
+            offset = offset or None
+            yield from nodes
+            yield None
+
+    def _stored(self, owner: bytes, rrsets: list[tuple[int, int, int, list[bytes]]]) -> Iterator[Record]:
+        closest = self._closest_apex(owner)
+        is_cut = closest == owner != self._apex and self._closest_apex(suffixes(owner)[-2]) == self._apex
+        if closest != self._apex and not is_cut:
+            return
+        address = address_of_reverse_name(owner) if self._blocks else None
+        covered = address and any(address in block for block in self._blocks)
+        has_own_delegation = any(role == Role.CUT for role, *_ in rrsets)
+        for role, rtype, ttl, rdatas in rrsets:
+            if role & (Role.STAR | Role.HOSTS_BELOW):
+                name = WILDCARD_LABEL + owner
+            elif role & (Role.OWN | Role.HOST | Role.CUT) and not owner.startswith(WILDCARD_LABEL):
+                name = owner
+            else:
+                continue
+            if is_cut and not (rtype == DS or role == Role.CUT or (rtype == NS and not has_own_delegation)):
+                continue
+            sent_apart = (name, rtype) == (self._apex, NS) or (covered and name == owner and rtype in (PTR, CNAME))
+            if rtype == Pseudo.ROUTE:
+                head = self._view.pops(int.from_bytes(rdatas[0][:2]))
+                yield from (Record(name, address_type(each), head.ttl, each) for each in head.default_addresses)
+            elif rtype not in (SOA, Pseudo.NOTHING) and not sent_apart:
+                yield from (Record(name, rtype, ttl, rdata) for rdata in rdatas)
+
+    def _generated(self, address: bytes) -> Iterator[Record | None]:
+        yield None
+        for pointer in self._ask(reverse_name(address), PTR)[0][:1]:
+            if self._closest_apex(pointer.rdata) == self._apex:
+                found, _, stage = self._ask(pointer.rdata, A if len(address) == 4 else AAAA)
+                yield from (record for record in found if stage == "pattern" and record.rdata == address)
+
+    def _generates(self, suffix: bytes) -> bool:
+        return any(
+            role == Role.GENERATOR for role, *_ in rrsets_of(self._view.names, self._view.manifest.hash_key, suffix)
+        )
+
+    def _closest_apex(self, name: bytes) -> bytes | None:
+        """Of a [[zone]], or our own."""
+        for suffix in reversed(suffixes(name)):
+            if suffix == self._apex:
+                return suffix
+            if any(role & _APEX for role, *_ in rrsets_of(self._view.names, self._view.manifest.hash_key, suffix)):
+                return suffix
+        return None
+
+    def _ask(self, name: bytes, rtype: int) -> tuple[list[Record], int, str]:
+        """The name's own records in the engine's answer, the prefix length of its reverse zone, and the stage."""
+        query = struct.pack(">6H", 0, 0, 1, 0, 0, 0) + name + struct.pack(">2H", rtype, 1)
+        reply, why = self._engine.answer(query, bytes(16), stream=True)
+        records, at = [], len(query)
+        for _ in range(int.from_bytes(reply[6:8]) if reply and reply[2] & 4 else 0):
+            pointer, found_type, _, ttl, size = struct.unpack_from(">HHHIH", reply, at)
+            at += 12 + size
+            if pointer != 0xC00C:
+                break
+            records.append(Record(name, found_type, ttl, reply[at - size : at]))
+        return records, why["prefix_length"], why["stage"]
+
+
+def _outermost(blocks: list[Block]) -> list[Block]:
+    kept: list[Block] = []
+    for block in sorted(blocks):
+        if not kept or block.first not in kept[-1]:
+            kept.append(block)
+    return kept

@@ -1,0 +1,194 @@
+"""Answering a secondary: AXFR (RFC 5936), IXFR (RFC 1995) and TSIG (RFC 8945)."""
+
+import contextlib
+import logging
+import struct
+import time
+from collections.abc import Generator, Iterator
+
+import dns.exception
+import dns.flags
+import dns.message
+import dns.name
+import dns.rcode
+import dns.rdataclass
+import dns.rdatatype
+import dns.renderer
+import dns.rrset
+import dns.tsig
+import dns.wire
+
+from shm.board import Board
+from shm.counters import Lane
+from shm.manifest import Tsig
+from workers.addresses import client_text
+from workers.answering.engine import Engine
+from workers.transfers.contents import Record, TooLargeError, ZoneContents
+
+log = logging.getLogger(__name__)
+
+MAX_TRANSFERS = 16  # at a time, in each worker
+_MESSAGE_BYTES = 16000
+_RECORDS_A_TURN = 64  # before trio's other tasks have theirs
+_TSIG_ERRORS = {
+    dns.message.UnknownTSIGKey: dns.rcode.BADKEY,
+    dns.tsig.BadKey: dns.rcode.BADKEY,
+    dns.tsig.BadAlgorithm: dns.rcode.BADKEY,
+    dns.tsig.BadSignature: dns.rcode.BADSIG,
+    dns.tsig.BadTime: dns.rcode.BADTIME,
+}
+
+Messages = Generator[bytes | None, None, None]  # None lets others have their turn
+
+
+def key_from(settings: Tsig | None) -> dns.tsig.Key | None:
+    return (
+        dns.tsig.Key(dns.name.from_wire(settings.name, 0)[0], settings.secret, settings.algorithm) if settings else None
+    )
+
+
+class Secondaries:
+    def __init__(self, engine: Engine, board: Board) -> None:
+        self._engine, self._board = engine, board
+        self._transfers = 0
+
+    def answer(self, packet: bytes, client: bytes, stream: bool) -> Messages:
+        key = key_from(self._engine.view.manifest.transfers.key)
+        try:
+            query = dns.message.from_wire(packet, keyring={key.name: key} if key else {})
+        except tuple(_TSIG_ERRORS) as error:
+            log.warning("a query from %s has a wrong TSIG: %s", client_text(client), _TSIG_ERRORS[type(error)].name)
+            yield self._counted(_tsig_refusal(packet, key, _TSIG_ERRORS[type(error)]))
+            return
+        except (dns.exception.DNSException, ValueError, NotImplementedError):
+            self._engine.count_secondary(0, dns.rcode.FORMERR)
+            yield packet[:2] + struct.pack(">5H", dns.flags.QR | dns.rcode.FORMERR, 0, 0, 0, 0)
+            return
+        if query.question[0].rdtype not in (dns.rdatatype.AXFR, dns.rdatatype.IXFR):
+            yield self._signed_answer(query, client, stream)
+        elif key and not query.had_tsig:
+            yield self._refusal(query, client, dns.rcode.REFUSED, "it is not signed")
+        elif self._transfers >= MAX_TRANSFERS:
+            yield self._refusal(query, client, dns.rcode.SERVFAIL, "too many are running")
+        else:
+            self._transfers += 1
+            try:
+                yield from self._transfer(query, client, stream)
+            finally:
+                self._transfers -= 1
+
+    def _transfer(self, query: dns.message.Message, client: bytes, stream: bool) -> Messages:
+        view, question = self._engine.view, query.question[0]
+        zone = ZoneContents(view, self._board, question.name.to_digestable())
+        if not zone.soa or question.rdclass != dns.rdataclass.IN:
+            yield self._refusal(query, client, dns.rcode.NOTAUTH, "there is no such zone")
+        elif view.manifest.lacks_names:
+            yield self._refusal(query, client, dns.rcode.SERVFAIL, "a source of names has never been read")
+        elif question.rdtype == dns.rdatatype.IXFR and (not stream or _is_current(query, zone.soa)):
+            self._engine.count_secondary(question.rdtype, dns.rcode.NOERROR)
+            yield from _messages(query, iter([zone.soa]))
+        elif not stream:
+            yield self._refusal(query, client, dns.rcode.REFUSED, "it needs TCP")
+        else:
+            try:
+                yield from zone.survey(view.manifest.transfers.max_addresses)
+            except TooLargeError as error:
+                yield self._refusal(query, client, dns.rcode.REFUSED, str(error))
+                return
+            self._engine.count_secondary(question.rdtype, dns.rcode.NOERROR)
+            yield from _messages(query, (each for part in ([zone.soa], zone.records(), [zone.soa]) for each in part))
+            log.info("transferred %s, serial %d, to %s", question.name, _serial_of(zone.soa), client_text(client))
+
+    def _signed_answer(self, query: dns.message.Message, client: bytes, stream: bool) -> bytes:
+        """Only from local data."""
+        response, question = dns.message.make_response(query, our_payload=1232), query.question[0]
+        plain = dns.message.make_query(question.name, question.rdtype, question.rdclass, flags=0).to_wire()
+        wire, _ = Engine(self._engine.view, Lane(), self._board).answer(plain, client, stream=True)
+        reply = dns.message.from_wire(wire) if wire else None
+        response.set_rcode(reply.rcode() if reply else dns.rcode.REFUSED)
+        if reply:
+            response.flags |= reply.flags & dns.flags.AA
+            response.answer, response.authority, response.additional = reply.sections[1:]
+        return self._counted(response, 65535 if stream else min(max(query.payload, 512), 1232))
+
+    def _refusal(self, query: dns.message.Message, client: bytes, rcode: dns.rcode.Rcode, cause: str) -> bytes:
+        log.warning("refused a transfer of %s to %s: %s", query.question[0].name, client_text(client), cause)
+        response = dns.message.make_response(query, our_payload=1232)
+        response.set_rcode(rcode)
+        return self._counted(response)
+
+    def _counted(self, response: dns.message.Message, limit: int = 65535) -> bytes:
+        self._engine.count_secondary(response.question[0].rdtype, response.rcode())
+        return response.to_wire(max_size=limit, prefer_truncation=True, want_shuffle=False)
+
+
+def _tsig_refusal(packet: bytes, key: dns.tsig.Key | None, error: dns.rcode.Rcode) -> dns.message.Message:
+    """Unsigned, but where only the time is wrong. dnspython checks the time first, so that one is checked here."""
+    query = dns.message.from_wire(packet, keyring=False)
+    assert query.tsig
+    signature, name = query.tsig[0], query.tsig.name
+    query.tsig = None
+    response = dns.message.make_response(query, our_payload=1232)
+    response.set_rcode(dns.rcode.NOTAUTH)
+    if error == dns.rcode.BADTIME and key:
+        start = _tsig_start(packet)
+        with contextlib.suppress(*_TSIG_ERRORS):
+            dns.tsig.validate(packet, key, name, signature, signature.time_signed, b"", start)
+            response.use_tsig(key, original_id=query.id, tsig_error=error, other_data=int(time.time()).to_bytes(6))
+            response.request_mac = signature.mac
+            return response
+        error = dns.rcode.BADSIG
+    response.tsig = dns.rrset.from_rdata(name, 0, signature.replace(mac=b"", error=error, other=b""))
+    return response
+
+
+def _tsig_start(packet: bytes) -> int:
+    parser = dns.wire.Parser(packet, 4)
+    counts = parser.get_struct("!4H")
+    for number in range(sum(counts) - 1):
+        parser.get_name()
+        parser.get_bytes(4 if number < counts[0] else 8)
+        if number >= counts[0]:
+            parser.get_counted_bytes(2)
+    return parser.current
+
+
+def _serial_of(soa: Record) -> int:
+    return int.from_bytes(soa.rdata[-20:-16])
+
+
+def _is_current(query: dns.message.Message, soa: Record) -> bool:
+    serials = [rrset[0].serial for rrset in query.authority if rrset.rdtype == dns.rdatatype.SOA and rrset]
+    return bool(serials) and (serials[0] - _serial_of(soa)) % 2**32 < 2**31  # RFC 1982
+
+
+def _messages(query: dns.message.Message, records: Iterator[Record | None]) -> Messages:
+    apex, context = query.question[0].name.to_digestable(), None
+
+    def message(encoded: list[bytes]) -> bytes:
+        nonlocal context
+        renderer = dns.renderer.Renderer(query.id, dns.flags.QR | dns.flags.AA | query.flags & dns.flags.RD)
+        renderer.add_question(query.question[0].name, query.question[0].rdtype)
+        renderer.output.write(b"".join(encoded))
+        renderer.counts[dns.renderer.ANSWER] = len(encoded)
+        if query.edns >= 0:
+            renderer.add_edns(0, 0, 1232)
+        renderer.write_header()
+        if query.had_tsig:
+            key = query.keyring
+            context = renderer.add_multi_tsig(context, key.name, key, 300, query.id, 0, b"", query.mac, key.algorithm)
+        return bytes(renderer.get_wire())
+
+    encoded, size = list[bytes](), 0
+    for number, record in enumerate(records, 1):
+        if record:
+            head = struct.pack(">HHHIH", 0xC00C, record.type, 1, record.ttl, len(record.rdata))
+            wire = record.owner[: -len(apex)] + head + record.rdata
+            if encoded and size + len(wire) > _MESSAGE_BYTES:
+                yield message(encoded)
+                encoded, size = [], 0
+            encoded.append(wire)
+            size += len(wire)
+        if not number % _RECORDS_A_TURN:
+            yield None
+    yield message(encoded)

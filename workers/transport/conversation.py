@@ -1,0 +1,73 @@
+"""One TCP connection's queries. Those that must wait are answered when they can be, out of order (RFC 7766)."""
+
+import contextlib
+import time
+from collections.abc import Callable
+
+import trio
+
+from workers.answering.engine import SECONDARY
+from workers.slow_path import SlowPath
+from workers.transport.framing import answer_frames
+
+_READ_SIZE = 16384
+_MAX_WAITING = 128  # after which the connection is not read
+
+
+class Conversation:
+    def __init__(
+        self, stream: trio.SocketStream, client: bytes, slow: SlowPath, earn_time: Callable[[bool], None]
+    ) -> None:
+        """Only a reply earns more time. Bytes that trickle in do not (RFC 7766 section 6.2.3)."""
+        self._stream, self._client, self._slow, self._earn_time = stream, client, slow, earn_time
+        self._sending = trio.StrictFIFOLock()
+        self._room = trio.Semaphore(_MAX_WAITING)
+
+    async def run(self) -> None:
+        received = bytearray()
+        async with trio.open_nursery() as nursery:
+            while data := await self._stream.receive_some(_READ_SIZE):
+                received += data
+                while any(taken := answer_frames(self._slow.engine, received, self._client)):
+                    await self._send(taken[0])
+                    for need, packet in taken[1]:
+                        if packet is None:
+                            self._slow.forwarder.fetch(need)
+                        elif need is SECONDARY:
+                            await self._answer_secondary(packet)
+                        else:
+                            await self._room.acquire()
+                            self._earn_time(True)
+                            nursery.start_soon(self._answer_later, packet, need, time.monotonic_ns())
+
+    async def _answer_secondary(self, packet: bytes) -> None:
+        self._earn_time(True)
+        with contextlib.closing(self._slow.secondaries.answer(packet, self._client, stream=True)) as messages:
+            for message in messages:
+                await self._send(_framed(message) if message else b"", busy=True)
+                await trio.lowlevel.checkpoint()
+        self._earn_time(self._room.value < _MAX_WAITING)
+
+    async def _answer_later(self, packet: bytes, need: bytes | None, received: int) -> None:
+        reply = b""
+        while need and not reply:
+            fetched = await self._slow.fetched(need)
+            reply, why = self._slow.engine.answer(packet, self._client, True, fetched, received)
+            need = why["need"]
+        await self._send(_framed(reply))
+        self._room.release()
+        self._earn_time(self._room.value < _MAX_WAITING)
+
+    async def _send(self, data: bytes, busy: bool = False) -> None:
+        if not data:
+            return
+        if self._room.value == _MAX_WAITING:  # so no other task can be sending
+            await self._stream.send_all(data)
+        else:
+            async with self._sending:
+                await self._stream.send_all(data)
+        self._earn_time(busy or self._room.value < _MAX_WAITING)
+
+
+def _framed(message: bytes) -> bytes:
+    return len(message).to_bytes(2) + message

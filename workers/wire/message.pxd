@@ -1,0 +1,53 @@
+from libc.stdint cimport uint8_t, uint16_t, uint32_t
+
+from shm.cursor cimport Cursor
+from shm.name cimport MAX_NAME
+from shm.writer cimport Writer
+
+
+cdef enum:
+    SUFFIXES = 128
+    SUFFIX_BYTES = 4096
+
+
+cdef struct Spelling:  # a name without pointers, in its own letter case
+    int size
+    uint8_t wire[MAX_NAME]
+
+
+cdef struct Record:
+    uint16_t type
+    uint16_t rclass
+    uint32_t ttl
+    Cursor rdata
+    Spelling owner
+
+
+cdef struct Suffix:
+    const uint8_t* wire
+    uint16_t size
+    uint16_t offset
+
+
+cdef struct Compressor:
+    const uint8_t* message  # that is being written
+    int count
+    int used
+    Suffix suffixes[SUFFIXES]
+    uint8_t names[SUFFIX_BYTES]
+
+
+cdef bint expand_name(Cursor message, Cursor* cursor, Spelling* name) noexcept nogil
+cdef bint take_record(Cursor message, Cursor* cursor, Record* record) noexcept nogil
+cdef bint is_within(const Spelling* name, const Spelling* suffix) noexcept nogil
+cdef void put_name(Writer* writer, Compressor* compressor, const Spelling* name) noexcept nogil
+cdef bint copy_record(Cursor message, const Record* record, Writer* writer, Compressor* compressor) noexcept nogil
+
+
+cdef inline void start_compressing(Compressor* compressor, const uint8_t* message) noexcept nogil:
+    compressor.message = message
+    compressor.count = compressor.used = 0
+
+
+cdef inline bint same_name(const Spelling* one, const Spelling* other) noexcept nogil:
+    return one.size == other.size and is_within(one, other)
