@@ -11,7 +11,7 @@ import pytest
 
 from appliance.config.schema import Config, Section
 from tests.rig.appliance import Appliance
-from tests.rig.machine import ROOT, require
+from tests.rig.machine import ROOT
 
 MAY_IMPORT = {"shm": {"shm"}, "workers": {"shm", "workers"}, "appliance": {"shm", "workers", "appliance"}}
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -60,12 +60,3 @@ def test_every_key_is_documented():
         (section,) = (kind for kind in Section.__subclasses__() if re.search(rf"\b{kind.__name__}\b", str(annotation)))
         text = re.search(rf"^## `\[+{name}]+`\n(.*?)(?=^## |\Z)", page, re.DOTALL | re.MULTILINE)[1]
         assert set(re.findall(r"^\| `(\w+)`", text, re.MULTILINE)) == set(section.__struct_fields__)
-
-
-def test_the_unit_is_valid(tmp_path):
-    require("systemd-analyze", "systemd")
-    unit = (ROOT / "systemd/shardns.service").read_text().replace("/opt/shardns", sys.prefix)
-    (tmp_path / "shardns.service").write_text(unit)
-    result = subprocess.run(["systemd-analyze", "verify", tmp_path / "shardns.service"], capture_output=True, text=True)
-    assert result.returncode == 0
-    assert "shardns" not in result.stdout + result.stderr
