@@ -106,7 +106,8 @@ def _decode(origin: Origin) -> Config:
         if not isinstance(value, str):
             raise TypeError(f"expected {_IN_QUOTES.get(kind, 'a string')}")
         if "\ufffd" in value:
-            raise ValueError(f"{'it' if kind is Secret else quoted(value)} is not in UTF-8; save the file as UTF-8")
+            shown = "it" if kind is Secret or "://" in value else quoted(value)
+            raise ValueError(f"{shown} is not in UTF-8; save the file as UTF-8")
         if kind is Path:
             return resolve_path(value, _base(origin))
         return Location(value, _base(origin)) if kind is Location else kind(value)

@@ -5,7 +5,7 @@ import re
 import socket
 from pathlib import Path
 from typing import Literal, Self
-from urllib.parse import urlsplit
+from urllib.parse import SplitResult, urlsplit
 
 from appliance.domain_names import parse_address, parse_name, parse_owner
 from appliance.errors import OperatorError, quoted
@@ -94,13 +94,23 @@ class ListenAddress(str):
         return port == self.port and (other == self.address or (covers and (other.is_loopback or other.is_unspecified)))
 
 
+def _split_url(text: str) -> SplitResult:
+    """urllib's own errors quote the part that they cannot read, which may be a password."""
+    try:
+        url = urlsplit(text)
+        _ = url.port
+    except ValueError:
+        raise ValueError("the URL has a bad host or port; in a login, percent-encode punctuation") from None
+    return url
+
+
 class EtcdEndpoint(str):
     host: str
     port: int
     secure: bool
 
     def __new__(cls, text: str) -> Self:
-        url = urlsplit(text if "://" in text else f"http://{text}")
+        url = _split_url(text if "://" in text else f"http://{text}")
         if url.scheme not in ("http", "https") or not url.hostname or url.username is not None or url.path.strip("/"):
             raise ValueError('expected an endpoint such as "https://127.0.0.1:2379", without a login or a path')
         self = super().__new__(cls, text)
@@ -140,7 +150,7 @@ class Location:
         self.place: Place = "store" if text.startswith("store:") else "url" if re.match(r"\w+://", text) else "file"
         self.label = self.target = text
         if self.place == "url":
-            url = urlsplit(text)
+            url = _split_url(text)
             if url.scheme not in ("http", "https") or not url.hostname or url.port == 0 or re.search(r"[\0- ]", text):
                 raise ValueError("expected a URL that begins with http:// or https://, and has no spaces")
             self.label = f"{url.scheme}://{url.netloc.rpartition('@')[2]}{url.path}{'?...' if url.query else ''}"
@@ -167,7 +177,7 @@ class UpstreamUrl(str):
 
     def __new__(cls, text: str) -> Self:
         written = text if "://" in text else f"udp://{ListenAddress(text)}"
-        url = urlsplit(written)
+        url = _split_url(written)
         host, secure = url.hostname or "", url.scheme in ("tls", "https")
         if url.scheme not in _UPSTREAM_PORTS or not host or url.username is not None or url.port == 0:
             raise ValueError('expected an upstream such as "192.0.2.1", or a URL with tcp://, tls:// or https://')
