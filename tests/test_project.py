@@ -1,5 +1,8 @@
 """The tree's own rules, and the examples that it ships."""
 
+import argparse
+import base64
+import doctest
 import re
 import shutil
 import subprocess
@@ -8,14 +11,80 @@ import tomllib
 import typing
 
 import pytest
+import trustme
 
+from appliance.builder.shelf import FORMATS
+from appliance.cli.arguments import parse_arguments
 from appliance.config.schema import Config, Section
+from appliance.control import messages
 from tests.rig.appliance import Appliance
 from tests.rig.machine import ROOT
 
 MAY_IMPORT = {"shm": {"shm"}, "workers": {"shm", "workers"}, "appliance": {"shm", "workers", "appliance"}}
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLES = [text for page in PAGES for text in re.findall(r"```toml\n(.*?)```", page.read_text(), re.DOTALL)]
+EXAMPLES = {
+    f"{page.stem}-{number}": text
+    for page in PAGES
+    for number, text in enumerate(re.findall(r"```toml\n(.*?)```", page.read_text(), re.DOTALL), 1)
+}
+CA = trustme.CA()
+CERTIFICATE = CA.issue_cert("127.0.0.1")
+ZONE_FILE = "$TTL 60\n@ SOA ns1 hostmaster 1 3600 600 86400 60\n@ NS ns1\nns1 A 192.0.2.53\n"
+
+
+def manual(name):
+    return (ROOT / f"docs/{name}.md").read_text()
+
+
+def block_of(name, language):
+    return re.search(rf"```{language}\n(.*?)```", manual(name), re.DOTALL)[1]
+
+
+def files_named(table, path=""):
+    """Each file that a configuration reads, beyond those in examples/, with something fit to be in it."""
+    for key, values in table.items():
+        for value in values if isinstance(values, list) else [values]:
+            if isinstance(value, dict):
+                yield from files_named(value, f"{path}{key}.")
+            elif content := content_for(path + key, value):
+                yield value, content
+
+
+def content_for(key, name):
+    if key.endswith((".ca", ".client_ca", ".cert", ".key")):
+        return (CERTIFICATE.private_key_and_cert_chain_pem if key.endswith(("cert", "key")) else CA.cert_pem).bytes()
+    return {
+        "zone.file": ZONE_FILE,
+        "route.source": block_of("routing", "text"),
+        "ipset.sources": "music.example",
+        "etcd.password_file": "password",
+        "admin.token.secret_file": f"the token in {name}",
+        "transfer.tsig.secret_file": base64.b64encode(bytes(32)).decode(),
+        "rate_limit.cookie_secret_file": bytes(16).hex(),
+    }.get(key, "").encode()
+
+
+def sections_of(section, path=""):
+    for key, annotation in typing.get_type_hints(section).items():
+        for inner in Section.__subclasses__():
+            if re.search(rf"schema\.{inner.__name__}\b", str(annotation)):
+                yield path + key, set(inner.__struct_fields__)
+                yield from sections_of(inner, f"{path}{key}.")
+
+
+def commands_of(parser, words=()):
+    """Each command's words, and its flags."""
+    choices = [action.choices for action in parser._actions if isinstance(action, argparse._SubParsersAction)]
+    if not choices:
+        yield " ".join(words), {flag for action in parser._actions for flag in action.option_strings} - {"-h"}
+    for word, inner in choices[0].items() if choices else ():
+        yield from commands_of(inner, (*words, word))
+
+
+def anchors_of(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    titles = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)
@@ -44,19 +113,69 @@ def test_the_example_serves_as_it_is(tmp_path):
 
 
 @pytest.mark.namespace
-@pytest.mark.parametrize("text", EXAMPLES, ids=range(len(EXAMPLES)))
-def test_every_configuration_in_the_docs_serves(tmp_path, monkeypatch, text):
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_every_configuration_in_the_docs_serves(tmp_path, monkeypatch, name):
     monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path / "state"))
+    text = re.sub(r'"/(?:etc|var|run)/(?:[\w-]+/)*', '"', EXAMPLES[name])  # never the machine's own files
+    table = tomllib.loads(text)
     with Appliance(shutil.copytree(ROOT / "examples", tmp_path / "copy", ignore=lambda *_: ["state"])) as example:
         example.config.write_text(text)
+        for file, content in files_named(table):
+            (example.directory / file).write_bytes(content)
         status = example.start().status()
         assert status["ready"]
-        assert len(status["sources"]) >= len(tomllib.loads(text).get("blocklist", []))
+        assert len(status["sources"]) >= len(table.get("blocklist", []) + table.get("route", []))
+        if "etcd" in table:  # which is not there
+            assert status["etcd"]["endpoint"] in table["etcd"]["endpoints"]
+        else:
+            assert status["error"] is None
+            assert example.report("check")["ok"]
+
+
+def test_the_python_example_gives_what_it_shows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "routes.txt").write_text(block_of("routing", "text"))
+    session = doctest.DocTestParser().get_doctest(block_of("routing", "python"), {}, "routing", None, 0)
+    failed, attempted = doctest.DocTestRunner().run(session)
+    assert attempted
+    assert not failed
 
 
 def test_every_key_is_documented():
-    page = (ROOT / "docs/configuration.md").read_text()
-    for name, annotation in typing.get_type_hints(Config).items():
-        (section,) = (kind for kind in Section.__subclasses__() if re.search(rf"\b{kind.__name__}\b", str(annotation)))
-        text = re.search(rf"^## `\[+{name}]+`\n(.*?)(?=^## |\Z)", page, re.DOTALL | re.MULTILINE)[1]
-        assert set(re.findall(r"^\| `(\w+)`", text, re.MULTILINE)) == set(section.__struct_fields__)
+    tables = re.findall(r"^## `\[+([\w.]+)]+`\n(.*?)(?=^## |\Z)", manual("configuration"), re.DOTALL | re.MULTILINE)
+    documented = {name: set(re.findall(r"^\| `(\w+)`", text, re.MULTILINE)) for name, text in tables}
+    assert documented == dict(sections_of(Config))
+
+
+def test_every_command_and_flag_is_documented(monkeypatch):
+    monkeypatch.setattr(argparse.ArgumentParser, "parse_args", lambda parser, _: parser)
+    commands, page = dict(commands_of(parse_arguments([]))), manual("commands")
+    assert "reverse create" in commands
+    assert [words for words in commands if f"`{words}" not in page] == []
+    assert set().union(*commands.values()) - set(re.findall(r"--?[\w-]+", page)) == set()
+
+
+def test_every_json_field_is_documented():
+    reports = [kind for name, kind in vars(messages).items() if name.endswith("Report")]
+    reports += [messages.Explanation, messages.Sighting, messages.Pointer]
+    fields = {field for report in reports for field in report.__struct_fields__}
+    assert fields - set(re.findall(r"`(\w+)`", manual("commands").partition("## JSON")[2])) == set()
+
+
+def test_every_segment_is_documented_with_its_version():
+    documented = re.findall(r"^\| `([\w-]+)` \| (\d+) \|", manual("formats"), re.MULTILINE)
+    assert {(kind, int(version)) for kind, version in documented} == set(FORMATS.values())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_resolve(page):
+    broken = []
+    for file, anchor in re.findall(r"]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        if not target.exists() or (anchor and anchor not in anchors_of(target)):
+            broken.append(f"{file}#{anchor}")
+    assert broken == []
+
+
+def test_the_readme_lists_every_page():
+    assert set(re.findall(r"\(docs/([\w-]+\.md)", PAGES[0].read_text())) == {page.name for page in PAGES[1:]}
