@@ -35,30 +35,50 @@ cdef inline str label_of(const Entry* heading):
     return heading.rdata[:heading.size].decode("utf-8", "ignore")
 
 
-def split_documents(memoryview packed not None):
-    """Each label with its document's heading and entries."""
+def labels_in(memoryview packed not None):
     cdef Cursor cursor = cursor_over(address_of(packed), len(packed))
-    cdef const uint8_t* start = cursor.at
-    cdef const uint8_t* end = cursor.at
     cdef Entry entry
-    documents, label = {}, None
+    labels = []
     while take_entry(&cursor, &entry):
         if entry.role == HEADING:
-            if label is not None:
-                documents[label] = start[:end - start]
-            label, start = label_of(&entry), end
-        end = cursor.at
-    if label is not None:
-        documents[label] = start[:end - start]
-    return documents
+            labels.append(label_of(&entry))
+    return labels
 
 
-def count_entries(memoryview packed not None):
+def merge_documents(memoryview packed not None, dict changes not None):
+    """Pieces that join into `packed` with the changes, which are by label; an empty one deletes.
+
+    Documents stand in the order of their labels, which is then the same on every appliance.
+    """
+    cdef Cursor cursor = cursor_over(address_of(packed), len(packed)), ahead
+    cdef size_t start = 0, size = len(packed)
+    cdef int order
+    cdef Entry entry
+    pieces = []
+    for label, document in sorted([(label.encode()[:0xFFFF], document) for label, document in changes.items()]):
+        order, ahead = -1, cursor
+        while take_entry(&ahead, &entry):
+            if entry.role == HEADING:
+                order = memcmp(entry.rdata, <const char*>label, min(<Py_ssize_t>entry.size, len(label)))
+                order = order or <int>entry.size - <int>len(label)
+                if order >= 0:
+                    break
+            cursor = ahead
+        pieces += packed[start:size - cursor.left], document
+        if order == 0:
+            cursor = ahead
+            while take_entry(&ahead, &entry) and entry.role != HEADING:
+                cursor = ahead
+        start = size - cursor.left
+    return [*pieces, packed[start:]]
+
+
+def count_entries(memoryview packed not None, bint headings=False):
     cdef Cursor cursor = cursor_over(address_of(packed), len(packed))
     cdef size_t count = 0
     cdef Entry entry
     while take_entry(&cursor, &entry):
-        count += entry.role != HEADING
+        count += (entry.role == HEADING) == headings
     return count
 
 

@@ -1,14 +1,19 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 from shm.entries cimport Entry
-from shm.name cimport Name
 from shm.siphash cimport Digest, HashKey
+
+
+cdef enum:
+    LOOK_AHEAD = 16  # names whose slots are on their way from memory while one is placed
 
 
 cdef struct Item:
     Entry entry
+    Digest digest  # of its owner
     uint32_t order  # of the entry among all, or of the host's entry for a PTR
     uint32_t next  # the owner's item before this one, plus one
+    uint8_t depth
 
 
 cdef struct Owner:
@@ -24,7 +29,7 @@ cdef struct Owner:
 cdef class NameGraph:
     cdef HashKey key
     cdef list inputs
-    cdef bytearray reverse_names
+    cdef memoryview item_memory, owner_memory  # the items and then the PTRs' owners; the owners and then the slots
     cdef Item* items
     cdef Owner* owners
     cdef uint32_t* slots  # an owner's number, plus one
@@ -33,8 +38,9 @@ cdef class NameGraph:
 
     cdef int add_entries(self, memoryview packed, uint32_t default_ttl) except -1
     cdef int add_item(self, const Entry* entry, uint32_t order) except -1 nogil
+    cdef int link_items(self, size_t first) except -1 nogil
     cdef uint32_t* slot_of(self, const uint8_t* wire, int size, Digest digest) noexcept nogil
-    cdef Owner* owner_of(self, const uint8_t* wire, const Name* name, int depth) except NULL nogil
+    cdef Owner* owner_of(self, const uint8_t* wire, int size, int depth, Digest digest) except NULL nogil
     cdef int grow(self) except -1 nogil
     cdef void apply_layers(self, Owner* owner) noexcept nogil
     cdef int add_pointers(self, uint8_t* room) except -1 nogil

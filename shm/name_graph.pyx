@@ -1,15 +1,16 @@
 """Entries gathered by owner, with the layers applied and the implied names added: all that a name table will hold."""
 
+from shm.segment import scratch_memory
+
 from libc.stdint cimport uint8_t, uint32_t
-from libc.stdlib cimport calloc, free, realloc
-from libc.string cimport memcmp
+from libc.string cimport memcmp, memcpy
 
 from shm cimport codes
 from shm.cursor cimport Cursor, cursor_over
 from shm.entries cimport HEADING, SOURCED, Entry, take_entry
 from shm.name cimport Name, depth_bit, hash_name, key_from_bytes, read_name, suffix_start
 from shm.name_table cimport HOST, HOSTS_BELOW, OPEN_ZONE, OWN, ROUTE, STAR, ZONE
-from shm.native cimport address_of
+from shm.native cimport address_of, prefetch
 from shm.reverse cimport IPV4_REVERSE_SIZE, IPV6_REVERSE_SIZE, write_reverse_name
 from shm.siphash cimport Digest
 
@@ -37,27 +38,21 @@ cdef class NameGraph:
                 if has_pointer(&entry):
                     pointers += 1
                     room += IPV4_REVERSE_SIZE if entry.size == 4 else IPV6_REVERSE_SIZE
-        self.items = <Item*>calloc(entries + pointers + 1, sizeof(Item))
-        if not self.items:
-            raise MemoryError
+        self.item_memory = scratch_memory((entries + pointers + 1) * sizeof(Item) + room)
+        self.items = <Item*>address_of(self.item_memory)
         self.slot_mask = (1ULL << <int>(<object>(entries + pointers + 1)).bit_length()) - 1
         self.grow()
-        self.reverse_names = bytearray(room)
-        cdef uint8_t* reverse_names = <uint8_t*><char*>self.reverse_names
+        cdef uint8_t* reverse_names = <uint8_t*>(self.items + entries + pointers + 1)
         for packed in inputs:
             self.add_entries(packed, default_ttl)
         with nogil:
+            self.link_items(0)
             for number in range(self.owner_count):  # first, as a hidden host has no PTR
                 self.apply_layers(&self.owners[number])
             self.add_pointers(reverse_names)
             for number in range(self.owner_count):
                 self.apply_layers(&self.owners[number])
             self.add_empty_non_terminals()
-
-    def __dealloc__(self):
-        free(self.items)
-        free(self.owners)
-        free(self.slots)
 
     cdef int add_entries(self, memoryview packed, uint32_t default_ttl) except -1:
         cdef Cursor cursor = cursor_over(address_of(packed), len(packed))
@@ -76,16 +71,25 @@ cdef class NameGraph:
         if not read_name(entry.owner, entry.owner_size, &name):
             raise ValueError("an entry's owner is not a name")
         hash_name(&name, &self.key, 0)
-        cdef Owner* owner = self.owner_of(entry.owner, &name, name.depth)
-        item.entry = entry[0]
-        item.order = order
-        item.next = owner.last
+        item.entry, item.order, item.digest, item.depth = entry[0], order, name.digests[name.depth], name.depth
         self.item_count += 1
-        owner.last = self.item_count
-        owner.count += 1
-        owner.roles |= entry.role
-        if entry.role & (ZONE | OPEN_ZONE):
-            self.zone_depths |= depth_bit(name.depth)
+        return 0
+
+    cdef int link_items(self, size_t first) except -1 nogil:
+        """Give those from `first` on to their owners."""
+        cdef size_t number
+        cdef Item* item
+        cdef Owner* owner
+        for number in range(first, self.item_count):
+            if number + LOOK_AHEAD < self.item_count:
+                prefetch(&self.slots[self.items[number + LOOK_AHEAD].digest.home & self.slot_mask])
+            item = &self.items[number]
+            owner = self.owner_of(item.entry.owner, item.entry.owner_size, item.depth, item.digest)
+            item.next, owner.last = owner.last, number + 1
+            owner.count += 1
+            owner.roles |= item.entry.role
+            if item.entry.role & (ZONE | OPEN_ZONE):
+                self.zone_depths |= depth_bit(item.depth)
         return 0
 
     cdef uint32_t* slot_of(self, const uint8_t* wire, int size, Digest digest) noexcept nogil:
@@ -99,14 +103,13 @@ cdef class NameGraph:
             at = (at + 1) & self.slot_mask
         return &self.slots[at]
 
-    cdef Owner* owner_of(self, const uint8_t* wire, const Name* name, int depth) except NULL nogil:
-        """Find or add a suffix of `name`, of which `wire` is a copy that lasts. Valid until the next call."""
-        cdef int start = suffix_start(name, depth)
+    cdef Owner* owner_of(self, const uint8_t* wire, int size, int depth, Digest digest) except NULL nogil:
+        """Find or add a name. `wire` has to last, and the result does so until the next call."""
         if self.owner_count > self.slot_mask // 2:
             self.grow()
-        cdef uint32_t* slot = self.slot_of(wire + start, name.size - start, name.digests[depth])
+        cdef uint32_t* slot = self.slot_of(wire, size, digest)
         if not slot[0]:
-            self.owners[self.owner_count] = Owner(wire + start, name.digests[depth], 0, 0, name.size - start, depth, 0)
+            self.owners[self.owner_count] = Owner(wire, digest, 0, 0, size, depth, 0)
             self.owner_count += 1
             slot[0] = self.owner_count
         return &self.owners[slot[0] - 1]
@@ -114,14 +117,13 @@ cdef class NameGraph:
     cdef int grow(self) except -1 nogil:
         cdef size_t number
         cdef Owner* owner
-        cdef Owner* owners = <Owner*>realloc(self.owners, (self.slot_mask + 1) * sizeof(Owner))
-        if owners:
-            self.owners = owners
-        free(self.slots)
-        self.slot_mask = 2 * self.slot_mask + 1
-        self.slots = <uint32_t*>calloc(self.slot_mask + 1, sizeof(uint32_t))
-        if not owners or not self.slots:
-            raise MemoryError("no room for the names")
+        cdef size_t most = self.slot_mask + 1
+        with gil:
+            memory = scratch_memory(most * (2 * sizeof(uint32_t) + sizeof(Owner)))
+            if self.owner_count:
+                memcpy(address_of(memory), self.owners, self.owner_count * sizeof(Owner))
+            self.owner_memory, self.owners = memory, <Owner*>address_of(memory)
+        self.slots, self.slot_mask = <uint32_t*>(self.owners + most), 2 * most - 1
         for number in range(self.owner_count):
             owner = &self.owners[number]
             self.slot_of(owner.wire, owner.size, owner.digest)[0] = number + 1
@@ -162,7 +164,7 @@ cdef class NameGraph:
                 pointer.rdata, pointer.size, pointer.ttl = host.owner, host.owner_size, host.ttl
                 room += pointer.owner_size
                 self.add_item(&pointer, number)
-        return 0
+        return self.link_items(count)
 
     cdef int add_empty_non_terminals(self) except -1 nogil:
         """Give an owner to every name between a zone's apex and a name in it."""
@@ -183,10 +185,10 @@ cdef class NameGraph:
             hash_name(&name, &self.key, ~0ULL)
             in_zone = False
             for depth in range(name.depth + 1):
+                start = suffix_start(&name, depth)
                 if in_zone:
-                    self.owner_of(above, &name, depth)
+                    self.owner_of(above + start, size - start, depth, name.digests[depth])
                 elif self.zone_depths & depth_bit(depth):
-                    start = suffix_start(&name, depth)
                     found = self.slot_of(above + start, size - start, name.digests[depth])[0]
                     in_zone = found and self.owners[found - 1].roles & (ZONE | OPEN_ZONE)
         return 0

@@ -1,7 +1,7 @@
 """Making a name table. It is compiled, and frees the GIL, so that every change can simply build the whole table."""
 
 from shm.name_table import FORMAT, Head
-from shm.segment import MAX_ARRAY_BYTES, write_segment
+from shm.segment import MAX_ARRAY_BYTES, scratch_memory, write_segment
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport qsort
@@ -10,8 +10,9 @@ from libc.string cimport memcmp
 from shm cimport codes
 from shm.entries cimport Entry
 from shm.name cimport depth_bit
-from shm.name_graph cimport Item, NameGraph, Owner
+from shm.name_graph cimport LOOK_AHEAD, Item, NameGraph, Owner
 from shm.name_table cimport GENERATOR, HOST, OWN, STAR
+from shm.native cimport address_of, prefetch
 from shm.records cimport MAX_ADDRESSES, MEMBER_SIZE, RRSET_HEAD
 from shm.writer cimport Writer, put, put_u8, put_u16, put_u32, writer_into
 
@@ -35,13 +36,15 @@ def write_name_table(path, bytes hash_key, list inputs, uint32_t default_ttl):
         room += 2 + RRSET_HEAD + 2 + graph.items[number].entry.size + MEMBER_SIZE
     if room >= MAX_ARRAY_BYTES:
         raise OverflowError("the local names take more than the limit of 4 GiB")
-    table, encoded, scratch = bytearray((slot_mask + 1) * 8), bytearray(room), bytearray(most * sizeof(Item*))
-    cdef uint64_t* slots = <uint64_t*><char*>table
-    cdef Item** items = <Item**><char*>scratch
-    cdef Writer writer = writer_into(<uint8_t*><char*>encoded, room)
+    table, encoded, scratch = map(scratch_memory, ((slot_mask + 1) * 8, room, most * sizeof(Item*)))
+    cdef uint64_t* slots = <uint64_t*>address_of(table)
+    cdef Item** items = <Item**>address_of(scratch)
+    cdef Writer writer = writer_into(address_of(encoded), room)
     crowded = []
     with nogil:
         for number in range(graph.owner_count):
+            if number + LOOK_AHEAD < graph.owner_count:
+                prefetch(&slots[graph.owners[number + LOOK_AHEAD].digest.home & slot_mask])
             owner = &graph.owners[number]
             at = owner.digest.home & slot_mask
             while slots[at]:
@@ -54,8 +57,7 @@ def write_name_table(path, bytes hash_key, list inputs, uint32_t default_ttl):
             if not put_node(&writer, owner, items, gather(graph.items, owner, items)):
                 with gil:
                     crowded.append(owner.wire[:owner.size])
-    del encoded[room - writer.left:]
-    write_segment(path, FORMAT, Head(ancestor_depths), (table, encoded), 2)
+    write_segment(path, FORMAT, Head(ancestor_depths), (table, encoded[:room - writer.left]), 2)
     return graph.owner_count, crowded
 
 

@@ -5,6 +5,7 @@ into the mapping, which lasts until the last such view is dropped. The checksum 
 it, so a segment larger than memory is written in one pass.
 """
 
+import contextlib
 import mmap
 import os
 import struct
@@ -80,8 +81,16 @@ class Segment:
             raise SegmentError(f"{self.path}: damaged: wrong checksum")
 
 
+def scratch_memory(size: int) -> memoryview:
+    """Zeros to build in, on huge pages if possible: faulting small ones in takes a third of a large build's time."""
+    memory = mmap.mmap(-1, max(size, 1), mmap.MAP_PRIVATE)
+    with contextlib.suppress(OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return memoryview(memory)[:size]
+
+
 def write_segment(
-    path: Path, form: Format, head: object, arrays: Iterable[bytes | bytearray] = (), array_count: int = 0
+    path: Path, form: Format, head: object, arrays: Iterable[bytes | bytearray | memoryview] = (), array_count: int = 0
 ) -> None:
     """Write and fsync a segment. `arrays` is consumed one at a time, and `head` is encoded after the last.
 
@@ -90,7 +99,7 @@ def write_segment(
     checksum = xxhash.xxh3_64()
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
 
-        def emit(data: bytes | bytearray) -> None:
+        def emit(data: bytes | bytearray | memoryview) -> None:
             checksum.update(data)
             file.write(data)
 

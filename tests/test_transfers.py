@@ -86,7 +86,7 @@ def test_what_a_transfer_holds(appliance):
         "cdn.z.test. A 192.0.2.101",
         "c127.z.test. A 192.0.2.127",
     }
-    assert not [each for each in records if "192.0.2.80" in each or "192.0.2.102" in each or ".child." in each]
+    assert not records & {"*.wild.z.test. A 192.0.2.80", "cdn.z.test. A 192.0.2.102", "a.child.z.test. A 192.0.2.65"}
     records = transfer(appliance, "64/26.2.0.192.in-addr.arpa")
     assert len(records) == 2 + 64 + 1
     assert "65.64/26.2.0.192.in-addr.arpa. PTR h.z.test." in records

@@ -56,7 +56,7 @@ class Feed:
         self._shelf = shelf
         self._writing: Built | None = None
         self._refusal = "", ""  # the stamp of an input that need not be parsed again, and what is wrong with it
-        self._parsed: tuple[Built | None, dict[str, bytes]] = None, {}  # a version, and the values that it is of
+        self._parsed: tuple[Built | None, dict[str, bytes], int] = None, {}, 0  # a version, its values, their digest
 
     @property
     def errors(self) -> list[str]:
@@ -96,29 +96,26 @@ class Feed:
         return built
 
     async def from_values(self, values: dict[str, bytes], store: Store) -> Built:
-        digest = xxhash.xxh3_128(msgspec.msgpack.encode(list(values.values())))
-        digest.update("\0".join(values).encode(errors="surrogateescape"))
-        stamp = self._stamp(digest.hexdigest())
-        previous = self._previous()
+        previous, (version, known, digest) = self._previous(), self._parsed
+        differences = values.items() ^ known.items()
+        for pair in differences:  # so that a change costs nothing for each key that it leaves alone
+            digest ^= xxhash.xxh3_128_intdigest(pair[0].encode(errors="surrogateescape") + b"\0" + pair[1])
+        stamp = self._stamp(f"{digest:x}")
         if previous and previous.stamp == stamp:
-            self._parsed = previous, values
+            self._parsed = previous, values, digest
             return previous
         if not values and self.key.kind == "zone":
             raise SourceError(f"{self.source.label}: no such key")
-        incremental = (
-            previous and previous is self._parsed[0] and previous.segment and self.key.kind in ("hosts", "reverse")
-        )
-        known = self._parsed[1] if incremental else None
-        changed = values if known is None else {key: value for key, value in values.items() if known.get(key) != value}
-        removed = None if known is None else [_label(key) for key in known if key not in values]
-        if previous and known is not None and not changed and not removed:  # only their order differs
-            return previous
+        changed, removed = values, None
+        if previous and previous is version and previous.segment and self.key.kind in ("hosts", "reverse"):
+            changed = {key: values[key] for key, _ in differences if key in values}
+            removed = [_label(key) for key, _ in differences if key not in values]
         try:
-            documents = [Document(_label(key), data=await resolve(store, value)) for key, value in changed.items()]
+            documents = [Document(_label(key), data=await resolve(store, changed[key])) for key in sorted(changed)]
         except StoreError as error:
             raise SourceError(f"{self.source.label}: {error}") from None
         built = await self.from_documents(stamp, documents, removed) if values else Built("", stamp)
-        self._parsed = built, values
+        self._parsed = built, values, digest
         return built
 
     async def from_documents(self, stamp: str, documents: list[Document], removed: list[str] | None = None) -> Built:

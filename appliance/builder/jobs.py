@@ -16,7 +16,7 @@ from appliance.sources.lists.rules import Match, Rules
 from appliance.sources.reverse import parse_stored
 from appliance.sources.text import MAX_SAMPLES, Document, SourceError
 from shm.block_writer import BlockIndexWriter
-from shm.entries import count_entries, split_documents
+from shm.entries import count_entries, labels_in, merge_documents
 from shm.name_table import NameTable
 from shm.name_writer import write_name_table
 from shm.rrset import MAX_ADDRESSES
@@ -41,10 +41,11 @@ class ParseNames(msgspec.Struct, tag=True):
     def run(self, progress: Progress) -> Built:
         """A bad key keeps its previous version, and holds up no other."""
         previous = EntriesSegment(Path(self.previous)) if self.previous else None
-        held, remarks = (split_documents(previous.entries), previous.remarks()) if previous else ({}, Remarks())
+        held, remarks = (previous.entries, previous.remarks()) if previous else (memoryview(b""), Remarks())
+        changes = {}
         labels = {document.label for document in self.documents}
-        for label in {*held, *remarks.refused} - labels if self.removed is None else self.removed:
-            held.pop(label, None)
+        for label in {*labels_in(held), *remarks.refused} - labels if self.removed is None else self.removed:
+            changes[label] = b""
             _forget(remarks, label)
         for number, document in enumerate(self.documents):
             progress(f"parsed {number * 100 // len(self.documents)}%")
@@ -56,16 +57,16 @@ class ParseNames(msgspec.Struct, tag=True):
                 remarks.refused[document.label] = str(error)
                 continue
             _forget(remarks, document.label)
-            held[document.label] = parsed.entries
+            changes[document.label] = parsed.entries
             if parsed.checks:
                 remarks.checks[document.label] = parsed.checks
             if parsed.skipped:
                 remarks.skipped[document.label] = parsed.skipped
-        entries = b"".join(map(held.__getitem__, sorted(held)))  # in one order on every appliance
+        entries = b"".join(merge_documents(held, changes))
         write_entries(Path(self.path), entries, remarks)
         skipped = list(chain(*remarks.skipped.values()))
         refused = list(islice(remarks.refused.values(), MAX_SAMPLES))
-        rules = len(held) if self.kind == "reverse" else count_entries(memoryview(entries))
+        rules = count_entries(memoryview(entries), headings=self.kind == "reverse")
         return Built(Path(self.path).name, self.stamp, rules, len(skipped), skipped[:MAX_SAMPLES], refused)
 
     def _parse(self, document: Document) -> Parsed:

@@ -109,7 +109,7 @@ class Appliance:
         found = []
         for child in psutil.Process(self.process.pid).children(recursive=True):
             with contextlib.suppress(psutil.NoSuchProcess):
-                if child.name() == f"shardns-{role}" and child.status() != psutil.STATUS_ZOMBIE:
+                if child.name() == f"shardns-{role}"[:15] and child.status() != psutil.STATUS_ZOMBIE:
                     found.append(child)
         return found
 

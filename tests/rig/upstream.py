@@ -8,7 +8,7 @@ import threading
 import dns.flags
 import dns.message
 import dns.rcode
-import dns.zonefile
+import dns.rrset
 
 from tests.rig.machine import free_port
 
@@ -20,8 +20,9 @@ def reply_to(query, answer="", authority="", additional="", rcode="NOERROR", fla
     reply.set_rcode(dns.rcode.from_text(rcode))
     reply.flags |= dns.flags.from_text(flags)
     for section, text in zip(reply.sections[1:], (answer, authority, additional), strict=True):
-        text = text.replace("@", str(query.question[0].name)).replace("; ", "\n")
-        section += dns.zonefile.read_rrsets(text, rdclass=None)
+        for line in text.replace("@", str(query.question[0].name)).replace("; ", "\n").splitlines():
+            owner, ttl, rtype, data = line.split(maxsplit=3)
+            section.append(dns.rrset.from_text(owner, int(ttl), "IN", rtype, data))
     return reply
 
 

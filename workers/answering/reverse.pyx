@@ -152,7 +152,9 @@ cdef int find_generated(
         cursor = cursor_over(generators.data, generators.size if generators.count else 0)
         while cursor.left and writer.left >= 18:
             size = take_u16(&cursor)
-            record = cursor_over(cursor.at, size if take(&cursor, size) else 0)
+            record = cursor_over(take(&cursor, size), size)
+            if cursor.failed:
+                break
             labels = take_u8(&record)
             organisation = take_u64(&record)
             size = take_u8(&record)

@@ -21,9 +21,16 @@ def tls_context(ca: str | None, protocol: str) -> ssl.SSLContext:
 
 
 def describe(error: BaseException) -> str:
-    while inner := (error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__):
+    """By its innermost cause. httpcore hides that as the context of an error with no text."""
+    while inner := _cause_of(error):
         error = inner
     return getattr(error, "strerror", None) or str(error) or type(error).__name__
+
+
+def _cause_of(error: BaseException) -> BaseException | None:
+    if isinstance(error, BaseExceptionGroup):
+        return error.exceptions[0]
+    return error.__cause__ or (None if str(error) or isinstance(error, trio.TooSlowError) else error.__context__)
 
 
 class Stream:
