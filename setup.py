@@ -10,6 +10,10 @@ from setuptools import Extension, setup
 PACKAGES = ("shm", "workers", "appliance")
 WELL_KNOWN = Path(protoc.__file__).with_name("_proto")
 JOBS = len(os.sched_getaffinity(0))
+# The C is kept by the hash of its sources, so a build from a copy of this tree can borrow it.
+CACHE = os.environ.get("CYTHON_CACHE_DIR", "build/cython-cache")
+# These follow CFLAGS on the command line, so they must give way to it here. Python's -O3 and -g are slow to build.
+OPTIMISATION = [] if "-O" in os.environ.get("CFLAGS", "") else ["-O2", "-g1"]
 
 
 def sources(pattern: str) -> list[Path]:
@@ -26,7 +30,7 @@ extensions = [
         [str(path)],
         define_macros=[("_GNU_SOURCE", "1")],
         # No -march: a wheel must run on every CPU of its architecture.
-        extra_compile_args=["-O2", "-fno-plt"],
+        extra_compile_args=[*OPTIMISATION, "-fwrapv", "-fno-plt"],
     )
     for path in sources("*.pyx")
 ]
@@ -35,6 +39,7 @@ setup(
     ext_modules=cythonize(
         extensions,
         build_dir="build/cython",
+        cache=CACHE,
         nthreads=JOBS,
         compiler_directives={"language_level": 3, "cdivision": True, "auto_pickle": False},
     ),

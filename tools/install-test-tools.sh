@@ -2,18 +2,33 @@
 # Gets the programs that the tests need. The tests of one that cannot be had are skipped, and in CI they fail.
 set -u
 cd "$(dirname "$0")/.."
-PATH=$PATH:/usr/sbin:/sbin
+unpacked=$PWD/.venv/debian
+PATH=$PATH:/usr/sbin:/sbin:$unpacked/usr/bin:$unpacked/usr/sbin
 
-missing=
-for need in dnsperf:dnsperf ip:iproute2 systemd-analyze:systemd; do
-    command -v "${need%:*}" >/dev/null || missing="$missing ${need#*:}"
-done
-[ -z "$missing" ] || tools/apt-install.sh $missing
-
-# Debian's etcd is unpacked and not installed, which needs no root and starts no service.
-unpack_etcd() {
-    (mkdir -p .venv/debian && cd .venv/debian && apt-get download -qq etcd-server && dpkg -x etcd-server_*.deb .) 2>/dev/null
+# The packages of those PROGRAM:PACKAGE pairs whose program is missing.
+lacking() {
+    for need; do
+        command -v "${need%:*}" >/dev/null || echo "${need#*:}"
+    done | sort -u
 }
-[ -x .venv/debian/usr/bin/etcd ] || unpack_etcd || { [ "$(id -u)" = 0 ] && apt-get update -qq && unpack_etcd; } ||
-    echo "Missing: Debian's etcd-server. To let this fetch it: sudo apt-get update" >&2
+
+# Servers are unpacked and not installed, which needs no root and leaves no service to start at the next boot.
+unpack() {
+    (mkdir -p "$unpacked" && cd "$unpacked" && apt-get download -qq "$1" && dpkg -x "$1"_*.deb .) 2>/dev/null
+}
+
+servers=$(lacking knotd:knot promtool:prometheus)
+[ -x "$unpacked/usr/bin/etcd" ] || servers="$servers etcd-server"
+for server in $servers; do
+    unpack "$server" || { [ "$(id -u)" = 0 ] && apt-get update -qq && unpack "$server"; } ||
+        echo "Missing: Debian's $server. To let this fetch it: sudo apt-get update" >&2
+done
+
+missing=$(lacking chromedriver:chromium-driver chromium:chromium dnsperf:dnsperf git:git ip:iproute2 ipset:ipset \
+    mount:mount nft:nftables setpriv:util-linux systemd-analyze:systemd systemd-socket-activate:systemd \
+    taskset:util-linux unshare:util-linux)
+if [ "$(command -v knotd)" = "$unpacked/usr/sbin/knotd" ] && ! knotd --version >/dev/null 2>&1; then
+    missing="$missing $(dpkg -f "$unpacked"/knot_*.deb Depends | grep -oE '\<lib[a-z0-9.+-]+')"
+fi
+[ -z "$missing" ] || tools/apt-install.sh $missing
 exit 0

@@ -1,0 +1,96 @@
+"""Both ways of installing give a program that serves outside the checkout, on any CPU."""
+
+import os
+import shutil
+import site
+import subprocess
+import sysconfig
+import venv
+from pathlib import Path
+
+import pytest
+
+from tests.rig.appliance import Appliance
+from tests.rig.machine import ROOT, require
+
+PIP_INSTALL = ["-m", "pip", "install", "--verbose", "--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir"]
+# Unoptimised, and with the C that the checkout's own build has made of the same sources: many times quicker.
+QUICKLY = {"CFLAGS": "-O0", "CYTHON_CACHE_DIR": str(ROOT / "build/cython-cache")}
+
+
+def run(*command, cwd):
+    result = subprocess.run(
+        command, cwd=cwd, env=os.environ | QUICKLY, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+    assert result.returncode == 0, result.stdout
+    return result.stdout
+
+
+@pytest.fixture
+def source(tmp_path):
+    """The checkout, without what it ignores."""
+    require("git", "git")
+    for name in run("git", "ls-files", "--cached", "--others", "--exclude-standard", cwd=ROOT).splitlines():
+        if (ROOT / name).is_file():
+            (tmp_path / "source" / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, tmp_path / "source" / name)
+    return tmp_path / "source"
+
+
+@pytest.fixture
+def prefix(tmp_path):
+    """A new environment. It borrows our dependencies, but not the .pth file that leads to the checkout."""
+    venv.create(tmp_path / "prefix", symlinks=True)
+    (packages_in(tmp_path / "prefix") / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    return tmp_path / "prefix"
+
+
+def packages_in(prefix):
+    return Path(sysconfig.get_path("platlib", "venv", {"platbase": prefix}))
+
+
+def assert_portable(build_log, source):
+    compilations = [line.split() for line in build_log.splitlines() if " -c " in line]
+    assert len(compilations) == len(list(source.rglob("*.pyx")))
+    assert not [flag for words in compilations for flag in words if flag.startswith("-m")]
+
+
+def assert_complete(prefix, source):
+    wanted = [*source.glob("appliance/admin/static/*"), source / "appliance/api/reverse.proto"]
+    for path in wanted:
+        assert (packages_in(prefix) / path.relative_to(source)).read_bytes() == path.read_bytes()
+
+
+def assert_serves(prefix, examples, monkeypatch):
+    monkeypatch.setattr("tests.rig.appliance.SHARDNS", [prefix / "bin/shardns"])
+    monkeypatch.chdir(examples)
+    with Appliance(examples) as example:
+        example.config.write_text(example.config.read_text().replace(":5300", f":{example.port}"))
+        example.start()
+        assert example.lookup("www.example.com") == ["192.0.2.10", "192.0.2.11"]
+        assert example.lookup("a.tracker.example") == ["0.0.0.0"]
+        assert example.status()["ready"]
+        mapped = [Path(each.path) for each in example.children("worker")[0].memory_maps()]
+        engines = [path for path in mapped if path.match("workers/answering/engine.*.so")]
+        assert [path.is_relative_to(prefix) for path in engines] == [True]
+
+
+def test_a_wheel_built_from_the_sdist_serves_the_example(tmp_path, source, prefix, monkeypatch):
+    python = prefix / "bin/python"
+    run(python, "-m", "build", "--sdist", "--no-isolation", "--outdir", tmp_path, source, cwd=tmp_path)
+    run("tar", "xf", *tmp_path.glob("*.tar.gz"), cwd=tmp_path)
+    (unpacked,) = tmp_path.glob("shardns-*/")
+    assert (unpacked / "systemd/shardns.service").exists()
+    assert_portable(run(python, "-m", "build", "--wheel", "--no-isolation", unpacked, cwd=tmp_path), source)
+    run(python, *PIP_INSTALL, *unpacked.glob("dist/*.whl"), cwd=tmp_path)
+    assert_complete(prefix, source)
+    assert_serves(prefix, unpacked / "examples", monkeypatch)
+
+
+def test_an_install_from_git_serves_the_example(tmp_path, source, prefix, monkeypatch):
+    git = ["git", "-c", "user.name=Test", "-c", "user.email=test@example.com", "-c", "commit.gpgsign=false"]
+    for arguments in (["init"], ["add", "."], ["commit", "--no-verify", "--message", "Everything"]):
+        run(*git, *arguments, cwd=source)
+    assert_portable(run(prefix / "bin/python", *PIP_INSTALL, f"git+{source.as_uri()}", cwd=tmp_path), source)
+    assert_complete(prefix, source)
+    assert_serves(prefix, source / "examples", monkeypatch)
