@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 import time
+from typing import Any
 
 _CLEAR_LINE = "\r\x1b[K"
 _LINES_A_WINDOW, _WINDOW_SECONDS = 20, 10
@@ -22,20 +23,25 @@ class _Formatter(logging.Formatter):
         record.priority = _PRIORITIES.get(record.levelno, 2)
         return (_CLEAR_LINE if _progress and sys.stderr.isatty() else "") + printable(super().formatMessage(record))
 
+    def formatException(self, ei: Any) -> str:  # noqa: N802
+        """An exception's text may quote a packet. Indented, no line of it can pass for a line of the log."""
+        return "\n".join(f"  {printable(line)}" for line in super().formatException(ei).split("\n"))
+
 
 class _Throttle(logging.Filter):
-    """Lets each message through so often, whatever fills it in. The next that passes says how many did not."""
+    """Lets each line of code log so often, whatever it says. The next that passes says how many did not."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._windows: dict[object, tuple[float, int]] = {}  # when each began, and the count in it
+        self._windows: dict[tuple[str, int], tuple[float, int]] = {}  # when each began, and the count in it
 
     def filter(self, record: logging.LogRecord) -> bool:
-        began, count = self._windows.get(record.msg, (0.0, 0))
+        place = record.pathname, record.lineno
+        began, count = self._windows.get(place, (0.0, 0))
         left_out = 0
         if (now := time.monotonic()) - began > _WINDOW_SECONDS:
             began, count, left_out = now, 0, count - _LINES_A_WINDOW
-        self._windows[record.msg] = began, count + 1
+        self._windows[place] = began, count + 1
         if left_out > 0:
             record.msg = f"{record.msg} (and {left_out} such lines were left out)"
         return count < _LINES_A_WINDOW

@@ -114,14 +114,19 @@ class _Metrics(Collector):
             ("queries_total", "Queries sent to it.", "queries"),
             ("failures_total", "Errors and silences.", "failures"),
             ("latency_seconds", "Its smoothed time to reply.", "latency"),
-            ("healthy", "1 unless its last attempt failed.", "healthy"),
+            ("up", "1 unless its last attempt failed.", "healthy"),
         ):
-            rows = [([each.upstream], getattr(each, field) or 0) for each in upstreams]
+            rows = [([each.upstream], value) for each in upstreams if (value := getattr(each, field)) is not None]
             yield _family(f"shardns_upstream_{name}", summary, rows, "upstream")
         yield _family(
-            "shardns_set_addresses", "Addresses that are to be in it.", [([s.set], s.addresses) for s in sets], "set"
+            "shardns_firewall_set_addresses",
+            "Addresses that are to be in it.",
+            [([s.set], s.addresses) for s in sets],
+            "set",
         )
-        yield _family("shardns_set_error", "1 if it cannot be filled.", [([s.set], bool(s.error)) for s in sets], "set")
+        yield _family(
+            "shardns_firewall_set_error", "1 if it cannot be filled.", [([s.set], bool(s.error)) for s in sets], "set"
+        )
 
     def _data(self) -> Iterator[Metric]:
         status, builder, monitor = self._status, self._appliance.builder, self._appliance.monitor
@@ -140,6 +145,8 @@ class _Metrics(Collector):
         yield _family(
             "shardns_source_error", "1 if its last read failed, or left something out.", errors, "source kind"
         )
+        reached = [([], not status.etcd.error)] if status.etcd else list[tuple[list[str], bool]]()
+        yield _family("shardns_etcd_up", "1 unless the last use of etcd failed.", reached)
         yield _family("shardns_generation", "The newest generation.", status.generation)
         yield _family("shardns_builds_total", "Generations published.", builder.publications)
         yield _family("shardns_build_seconds_total", "Spent publishing them.", builder.publishing_seconds)
@@ -168,7 +175,10 @@ class _Metrics(Collector):
         yield _family("shardns_worker_restarts_total", "After crashes and hangs.", _by(restarts), "worker")
         yield _family("shardns_process_cpu_seconds_total", "User and system time.", _by(cpu), "process")
         yield _family(
-            "shardns_process_resident_bytes", "With all the shared pages that it has read.", _by(memory), "process"
+            "shardns_process_resident_memory_bytes",
+            "With all the shared pages that it has read.",
+            _by(memory),
+            "process",
         )
 
     def _etcdhosts(self) -> Iterator[Metric]:
@@ -202,8 +212,10 @@ class _Metrics(Collector):
         )
 
     def _checks(self) -> _Rows:
-        shown = sorted(self._status.health, key=lambda each: each.healthy)[:MAX_CHECKS_SHOWN]
-        return [([each.name, each.address], each.healthy) for each in shown]
+        """Name by name, or one whose healthy addresses were cut off would seem to have none."""
+        ailing = {each.name for each in self._status.health if not each.healthy}
+        checks = sorted(self._status.health, key=lambda each: (each.name not in ailing, each.name, each.healthy))
+        return [([each.name, each.address], each.healthy) for each in checks[:MAX_CHECKS_SHOWN]]
 
 
 def _by(values: Mapping[str, float]) -> _Rows:

@@ -32,10 +32,23 @@ _Raw = tuple[int, int, bytes, bytes, int, str, int, int, int]
 
 class _Tail:
     def __init__(self, wanted: Filter) -> None:
-        self.batches: asyncio.Queue[list[Sighting]] = asyncio.Queue(_BATCHES_HELD)
-        self.missed = 0
+        self.batches: asyncio.Queue[Sightings] = asyncio.Queue(_BATCHES_HELD)
+        self._missed = 0
+        self._told = 0.0  # of missed queries, last
         self._wanted = wanted
         self._network = ipaddress.ip_network(wanted.client) if wanted.client else None
+
+    def offer(self, raws: list[_Raw], missed: int, describe: Callable[[_Raw], Sighting]) -> None:
+        """What was missed is told once a second at most, and even if nothing else matches."""
+        self._missed += missed
+        if self.batches.full():
+            self._missed += len(raws)
+            return
+        told = 0
+        if self._missed and time.monotonic() - self._told >= 1:
+            told, self._missed, self._told = self._missed, 0, time.monotonic()
+        if raws or told:
+            self.batches.put_nowait(Sightings([describe(raw) for raw in raws], told))
 
     def wants(self, raw: _Raw) -> bool:
         wanted, (_, _, client, name, qtype, result, *_) = self._wanted, raw
@@ -53,6 +66,8 @@ class Observer:
         self._tails: set[_Tail] = set()
         self._log: Path | None = None
         self._samples = False
+        self._crew, self._lanes = (0, 0), list[Lane]()  # the shift and the count of workers that the lanes are of
+        self._unseen = 0
         self._blocked = Counter[bytes]()
         self._blocked_total = 0
         self._halved = time.monotonic()
@@ -70,30 +85,22 @@ class Observer:
 
     async def tail(self, wanted: Filter) -> AsyncGenerator[Sightings]:
         """The first report is empty, and says that the workers are reporting."""
-        tail, seen = _Tail(wanted), list[Sighting]()
-        await self._read(self._board.lanes())
+        tail = _Tail(wanted)
+        await self._read()
         self._tails.add(tail)
         self._listen()
         try:
+            yield Sightings([], 0)
             while True:
-                missed, tail.missed = tail.missed, 0
-                yield Sightings(seen, missed)
-                seen = await tail.batches.get()
+                yield await tail.batches.get()
         finally:
             self._tails.discard(tail)
             self._listen()
 
     async def run(self) -> None:
-        lanes, shift, unseen = list[Lane](), -1, 0
         while True:
-            if shift != self._board.shift.value:
-                lanes, shift = self._board.lanes(), self._board.shift.value
-                unseen = sum(lane.unseen for lane in lanes)
-            await self._read(lanes)
-            before, unseen = unseen, sum(lane.unseen for lane in lanes)
-            for tail in self._tails:
-                tail.missed += unseen - before
             self._wake.clear()
+            await self._read()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_PAUSES.get(Listening(self._board.listening.value))):
                     await self._wake.wait()
@@ -103,16 +110,15 @@ class Observer:
         self._board.listening.value = Listening.EVERYTHING if self._tails or self._log else wanted
         self._wake.set()
 
-    async def _read(self, lanes: list[Lane]) -> None:
-        raws = sorted(raw for lane in lanes for raw in lane.take_sightings())
+    async def _read(self) -> None:
+        if self._crew != (crew := (self._board.shift.value, self._board.most_workers.value)):
+            self._crew, self._lanes = crew, self._board.lanes()
+        raws = sorted(raw for lane in self._lanes for raw in lane.take_sightings())
+        before, self._unseen = self._unseen, sum(lane.unseen for lane in self._lanes)
         if self._samples:
             self._count_blocked([raw[3] for raw in raws if raw[5] == "blocked"])
         for tail in self._tails:
-            seen = [self._sighting(raw) for raw in raws if tail.wants(raw)]
-            if seen and tail.batches.full():
-                tail.missed += len(seen)
-            elif seen:
-                tail.batches.put_nowait(seen)
+            tail.offer([raw for raw in raws if tail.wants(raw)], self._unseen - before, self._sighting)
         if self._log and raws:
             lines = msgspec.json.Encoder().encode_lines([self._sighting(raw) for raw in raws])
             await asyncio.to_thread(self._append, self._log, lines)

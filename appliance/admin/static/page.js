@@ -32,25 +32,40 @@ function shape(tag, attributes, text = "") {
 }
 
 // Each column is a title, a function that gives a row's text, and a class or a function that gives one.
+// A row's error gets a line of its own.
 function table(id, rows, columns) {
+  if (getSelection().toString() && byId(id).contains(getSelection().anchorNode)) return; // someone is copying
   const classOf = (style, row) => (typeof style === "function" ? (row ? style(row) : "") : style ?? "");
   const head = element("tr", "", ...columns.map(([title, , style]) => element("th", classOf(style), title)));
   const line = (row, at) => columns.map(([, text, style]) => element("td", classOf(style, row), String(text(row, at))));
-  byId(id).replaceChildren(head, ...rows.map((row, at) => element("tr", "", ...line(row, at))));
+  const cause = (row) => Object.assign(element("td", "bad", row.error), { colSpan: columns.length });
+  const lines = (row, at) => [element("tr", "", ...line(row, at)), ...(row.error ? [element("tr", "cause", cause(row))] : [])];
+  byId(id).replaceChildren(head, ...rows.flatMap(lines));
   byId(id).parentElement.hidden = !rows.length;
 }
 
-function plot(id, names, format) {
+// A scale gives the values to mark, and how far up any value lies, from 0 to 1.
+function linear(values) {
+  const most = Math.max(2, ...values), decade = 10 ** Math.floor(Math.log10(most));
+  const top = decade * [1, 2, 4, 6, 8, 10].find((step) => step * decade >= most * 0.9999);
+  return [[0, top / 2, top], (value) => value / top];
+}
+
+// For times, since a local answer is a thousand times as quick as an upstream's.
+function logarithmic(values) {
+  const steps = Math.ceil(Math.log10(Math.max(1e-3, ...values) / 1e-6) / 2);
+  return [Array.from({ length: steps + 1 }, (_, step) => 100 ** step / 1e6), (value) => Math.log10(value / 1e-6) / 2 / steps];
+}
+
+function plot(id, names, scale, format) {
   const svg = byId(id), { width, height } = svg.getBoundingClientRect(), left = 54, low = height - 20;
-  const most = Math.max(0, ...samples.flatMap((sample) => names.map((name) => sample[name] ?? 0)));
-  const decade = 10 ** Math.floor(Math.log10(most || 1));
-  const top = decade * [1, 2, 4, 6, 10].find((step) => step * decade >= most * 0.9999);
+  const [marks, rise] = scale(samples.flatMap((sample) => names.map((name) => sample[name] ?? 0)));
   const span = Math.min(KEPT_SECONDS, Math.max(20, (samples.at(-1)?.time ?? 0) - (samples[0]?.time ?? 0)));
   const x = (time) => width - ((samples.at(-1).time - time) / span) * (width - left);
-  const y = (value) => low - (value / top) * (low - 8);
-  const parts = [0, top / 2, top].flatMap((value) => [
+  const y = (value) => low - rise(value) * (low - 8);
+  const parts = marks.flatMap((value) => [
     shape("line", { x1: left, x2: width, y1: y(value), y2: y(value) }),
-    shape("text", { x: left - 6, y: y(value) + 4, "text-anchor": "end" }, value && most ? format(value) : value ? "" : "0"),
+    shape("text", { x: left - 6, y: y(value) + 4, "text-anchor": "end" }, format(value)),
   ]);
   parts.push(shape("text", { x: left, y: height - 3 }, `${Math.round(span)} s ago`));
   parts.push(shape("text", { x: width, y: height - 3, "text-anchor": "end" }, "now"));
@@ -101,18 +116,19 @@ function show({ status, checks, top_blocked: blocked }) {
   byId("error").textContent = [status.error, status.etcd?.error].filter(Boolean).join("; ");
   byId("error").hidden = !byId("error").textContent;
   byId("checks").textContent = checks > status.health.length ? `(${status.health.length} of ${count(checks)})` : "";
-  plot("queries", RESULTS, short);
-  plot("latency", Object.keys(QUANTILES), duration);
+  plot("queries", RESULTS, linear, short);
+  plot("latency", Object.keys(QUANTILES), logarithmic, duration);
   table("sources", status.sources, [
     ["Source", (row) => row.source],
     ["Kind", (row) => row.kind],
     ["Rules", (row) => count(row.rules), "number"],
+    ["Skipped", (row) => count(row.skipped), "number"],
     ["Age", (row) => (row.age === null ? "" : duration(Math.round(row.age))), "number"],
-    ["State", (row) => row.error ?? row.progress ?? (row.skipped ? `${count(row.skipped)} skipped` : "ok"), verdict],
+    ["State", (row) => (row.error ? "error" : row.progress ?? "ok"), verdict],
   ]);
   table("workers", status.workers, [
     ["Worker", (_, at) => at],
-    ["Process", (row) => row.pid ?? "down", "number"],
+    ["PID", (row) => row.pid ?? "down", "number"],
     ["Generation", (row) => row.generation, "number"],
     ["Queries", (row) => count(row.queries), "number"],
     ["Restarts", (row) => row.restarts, "number"],
@@ -122,18 +138,18 @@ function show({ status, checks, top_blocked: blocked }) {
     ["Upstream", (row) => row.upstream],
     ["Queries", (row) => count(row.queries), "number"],
     ["Latency", (row) => (row.latency === null ? "" : duration(row.latency)), "number"],
-    ["State", (row) => row.error ?? (row.healthy ? "ok" : "failing"), verdict],
+    ["State", (row) => (row.healthy && !row.error ? "ok" : "failing"), verdict],
   ]);
   table("health", status.health, [
     ["Name", (row) => row.name],
     ["Address", (row) => row.address],
     ["Check", (row) => row.check],
-    ["State", (row) => (row.healthy ? (row.age === null ? "unchecked" : "up") : `down: ${row.error ?? ""}`), verdict],
+    ["State", (row) => (row.healthy ? (row.age === null ? "unchecked" : "up") : "down"), verdict],
   ]);
   table("sets", status.sets, [
     ["Set", (row) => row.set],
     ["Addresses", (row) => count(row.addresses), "number"],
-    ["State", (row) => row.error ?? "ok", verdict],
+    ["State", (row) => (row.error ? "error" : "ok"), verdict],
   ]);
 }
 
@@ -157,7 +173,8 @@ async function refresh() {
 byId("explain").addEventListener("submit", async (event) => {
   event.preventDefault();
   const report = await get(`page/explain?${new URLSearchParams(new FormData(event.target))}`).catch(() => ({ error: "unreachable" }));
-  const fields = ["error", "rcode", "answer", "authority", "stage", "reason", "matched", "source", "zone", "pop", "rule", "scope"];
+  const fields = ["error", "rcode", "answer", "authority", "stage", "reason", "matched", "source", "zone", "pop", "rule", "scope", "upstreams", "health"];
+  report.health = report.health?.map((each) => `${each.address} by ${each.check}: ${each.healthy ? "up" : "down"}`);
   const rows = fields.flatMap((field) => [report[field] ?? []].flat().map((value) => [field, String(value)]));
   byId("explanation").replaceChildren(...rows.flatMap(([field, value]) => [element("dt", "", field), element("dd", "", value)]));
 });

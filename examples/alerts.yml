@@ -1,0 +1,55 @@
+# Prometheus alerts. They take the scrape job to be called "shardns".
+groups:
+  - name: shardns
+    rules:
+      - alert: ShardnsDown
+        expr: up{job="shardns"} == 0 or shardns_ready == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} cannot be scraped, or not every worker serves"}
+      - alert: ShardnsQueriesFail
+        expr: >
+          sum by (instance) (rate(shardns_results_total{result="failed"}[5m]))
+          / sum by (instance) (rate(shardns_results_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "No upstream answers {{ $value | humanizePercentage }} of the queries to {{ $labels.instance }}"}
+      - alert: ShardnsNameHasNoHealthyAddress
+        expr: max by (instance, name) (shardns_health_up) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "Every checked address of {{ $labels.name }} is down"}
+      - alert: ShardnsLosesQueries
+        expr: rate(shardns_kernel_drops_total[5m]) + rate(shardns_unsent_total[5m]) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The kernel drops queries or replies on {{ $labels.instance }}"}
+      - alert: ShardnsWorkerRestarted
+        expr: increase(shardns_worker_restarts_total[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Worker {{ $labels.worker }} of {{ $labels.instance }} crashed or hung"}
+      - alert: ShardnsUpstreamDown
+        expr: shardns_upstream_up == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.upstream }} does not answer {{ $labels.instance }}"}
+      - alert: ShardnsSourceFails
+        expr: shardns_source_error == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} cannot use {{ $labels.source }}; shardns status has the cause"}
+      - alert: ShardnsEtcdDown
+        expr: shardns_etcd_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} cannot use etcd, and serves what it last read"}
+      - alert: ShardnsFirewallSetFails
+        expr: shardns_firewall_set_error == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} cannot fill {{ $labels.set }}"}
+      - alert: ShardnsError
+        expr: shardns_error == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has an error, such as a failed reload; shardns status has it"}

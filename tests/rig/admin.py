@@ -1,0 +1,30 @@
+"""The admin port, as its clients see it."""
+
+import contextlib
+import http.client
+
+from prometheus_client.parser import text_string_to_metric_families
+
+
+def fetch(port, path, method="GET", tls=None, **headers):
+    """The status and the body."""
+    kind, options = (http.client.HTTPSConnection, {"context": tls}) if tls else (http.client.HTTPConnection, {})
+    with contextlib.closing(kind("127.0.0.1", port, timeout=30, **options)) as connection:
+        connection.request(method, path, headers={name.replace("_", "-"): value for name, value in headers.items()})
+        response = connection.getresponse()
+        return response.status, response.read().decode()
+
+
+class Scrape:
+    def __init__(self, port, **headers):
+        status, self.text = fetch(port, "/metrics", **headers)
+        assert status == 200, self.text
+        self.samples = [sample for family in text_string_to_metric_families(self.text) for sample in family.samples]
+
+    def __call__(self, metric, /, **labels):
+        """The sum of the samples that have these labels, or None if none has."""
+        values = [each.value for each in self.samples if each.name == metric and labels.items() <= each.labels.items()]
+        return sum(values) if values else None
+
+    def values_of(self, label, metric):
+        return {each.labels[label] for each in self.samples if each.name == metric}

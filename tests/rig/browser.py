@@ -1,0 +1,43 @@
+"""Chromium. Use it in a `namespace` test, where it can call nobody."""
+
+import contextlib
+import os
+import shutil
+
+from selenium.webdriver import Chrome, ChromeOptions, ChromeService
+
+from tests.rig.machine import require
+
+FLAGS = (
+    *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run"),
+    *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
+)
+
+
+class Browser(Chrome):
+    def texts(self, selector):
+        """In one step, since the page replaces its elements every second."""
+        script = "return [...document.querySelectorAll(arguments[0])].map(each => each.innerText ?? each.textContent)"
+        return self.execute_script(script, selector)
+
+    def rows(self, table):
+        return [row.split("\t") for row in self.texts(f"#{table} tr")[1:]]
+
+    def emulate(self, width, height, scheme):
+        screen = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+        self.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+        features = [{"name": "prefers-color-scheme", "value": scheme}]
+        self.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": features})
+
+
+@contextlib.contextmanager
+def chromium():
+    require("chromium", "chromium")
+    require("chromedriver", "chromium-driver")
+    options = ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    for flag in [*FLAGS, *(["--no-sandbox"] if os.geteuid() == 0 else [])]:
+        options.add_argument(flag)
+    with Browser(options, ChromeService(shutil.which("chromedriver"))) as browser:  # named, so selenium fetches none
+        yield browser
