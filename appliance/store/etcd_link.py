@@ -118,6 +118,10 @@ class Link:
         try:
             async with Channel(endpoint.host, endpoint.port, ssl=tls, config=keepalive) as channel:
                 yield Connection(channel, self.settings.timeout, self._token or "")
+        except AttributeError as error:  # grpclib's, when a connection is lost before its first stream
+            if error.name != "_transport":
+                raise
+            raise ConnectionResetError("the connection was lost") from None
         except FAILURES:
             self._tls = None  # the files may have been renewed
             raise
