@@ -23,7 +23,7 @@ cdef enum:
 
 
 def write_name_table(path, bytes hash_key, list inputs, uint32_t default_ttl):
-    """`inputs` are views of packed entries. Returns the number of names, and those that had too many addresses."""
+    """`inputs` are views of packed entries. Returns the number of names, and each that lost records to a limit."""
     cdef NameGraph graph = NameGraph(hash_key, inputs, default_ttl)
     cdef uint64_t slot_mask = (1ULL << <int>(<object>(2 * graph.owner_count)).bit_length()) - 1
     cdef uint64_t ancestor_depths = 0, at
@@ -56,9 +56,15 @@ def write_name_table(path, bytes hash_key, list inputs, uint32_t default_ttl):
                 ancestor_depths |= depth_bit(owner.depth)
             if not put_node(&writer, owner, items, gather(graph.items, owner, items)):
                 with gil:
-                    crowded.append(owner.wire[:owner.size])
+                    crowded.append((owner.wire[:owner.size], *lost_to(owner)))
     write_segment(path, FORMAT, Head(ancestor_depths), (table, encoded[:room - writer.left]), 2)
     return graph.owner_count, crowded
+
+
+cdef tuple lost_to(const Owner* owner):
+    if owner.roles & GENERATOR:
+        return MAX_GENERATORS, "patterns whose names resolve forward"
+    return MAX_ADDRESSES, "addresses"
 
 
 cdef size_t gather(Item* pool, const Owner* owner, Item** items) noexcept nogil:
@@ -102,7 +108,7 @@ cdef int by_order(const void* one, const void* other) noexcept nogil:
 
 
 cdef bint put_node(Writer* writer, const Owner* owner, Item** items, size_t count) noexcept nogil:
-    """False if addresses past the limit were left out."""
+    """False if addresses or patterns past the limit were left out."""
     cdef size_t start = 0, end, limit
     cdef uint16_t rrsets = 0
     cdef uint16_t roles = 0
@@ -123,6 +129,7 @@ cdef bint put_node(Writer* writer, const Owner* owner, Item** items, size_t coun
             limit = MAX_POINTERS
         elif first.role == GENERATOR:
             limit = MAX_GENERATORS
+            whole &= end - start <= limit
         put_u16(writer, first.role)
         put_rrset(writer, items + start, min(end - start, limit))
         roles |= first.role

@@ -143,4 +143,21 @@ def test_dnsmasq(tmp_path):
             {"backend": "nftables", "table": "inet fw4", "ipv6": "six", "domains": ["c.test"]},
         ],
     }
-    assert left_out == [["file:14:", "the"], ["file:14:", "the"], ["file:16:", "dhcp-range"], ["file:17:", "server"]]
+    assert [word for _, word in left_out] == ["the", "the", "the", "dhcp-range", "server"]
+    assert [line for line, _ in left_out[1:]] == ["file:14:", "file:14:", "file:16:", "file:17:"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message", "printed"),
+    [
+        (b"local=/lan/", "the privacy of lan is not carried over", True),
+        (b"server=127.0.0.2", "this appliance itself; the result needs editing", True),
+        (b"addn-hosts=", "addn-hosts is not carried over", True),
+        (b"addn-hosts=/srv/h\xe4", "save the file as UTF-8", False),
+    ],
+)
+def test_what_needs_a_look_is_named(appliance, line, message, printed):
+    (appliance.directory / "dnsmasq.conf").write_bytes(line)
+    appliance.configure()
+    result = appliance.run("convert", "dnsmasq", str(appliance.directory / "dnsmasq.conf"))
+    assert (message in result.stderr, "[server]" in result.stdout) == (True, printed), result.stderr

@@ -166,6 +166,11 @@ def test_a_wrong_zone_is_refused(entry, message):
         config_from(zones(entry))
 
 
+def test_patterns_past_the_limit_of_a_suffix_are_reported(appliance):
+    appliance.configure(zones(*((f"10.{n // 256}.{n % 256}.0/24", f"n{n}-{{4}}.test") for n in range(1025))))
+    assert "test has more than 1024 patterns" in appliance.run("check").stderr
+
+
 def test_the_commands(appliance):
     appliance.configure()
     appliance.start()
@@ -174,7 +179,10 @@ def test_the_commands(appliance):
     assert appliance.lookup(arpa("10.1.7.1"), "PTR") == ["h10-1-7-1.test."]
     appliance.report("reverse", "override", "10.1.7.1", "own.test")
     assert appliance.report("reverse", "resolve", "10.1.7.1") == {"ptr": "own.test.", "ttl": 5, "from_pattern": False}
+    appliance.report("reverse", "create", "10.1.7.0/24", "later{4}.test")
     appliance.report("reverse", "override", "10.1.7.1", "--remove")
+    assert appliance.lookup(arpa("10.1.7.1"), "PTR") == ["later1.test."]
+    appliance.report("reverse", "delete", "10.1.7.0/24")
     assert appliance.report("explain", "10.1.7.1")["matched"] == "10.1.4.0/22"
     assert [len(appliance.report("reverse", "list", "--org", org)["zones"]) for org in ("a/b", "a")] == [1, 0]
     assert appliance.report("reverse", "get", "10.1.4.0/22")["id"] == zone["id"]

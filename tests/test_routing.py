@@ -113,6 +113,7 @@ def test_a_malformed_subnet_is_formerr(cdn, option):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
+        ("l0.0.0.0/8 a", "table:1: 'l0.0.0.0' is not"),
         ("\n10.0.0.1/8 a", "table:2: 10.0.0.1/8 has host bits set"),
         ("10.0.0.0/8 b\n10.0.0.0/8 B\n10.0.0.0/8 a", "table:3: 10.0.0.0/8 goes to a, but to b in table:1"),
         ("10.0.0.0/8 c", "table:1: PoP c has no addresses"),

@@ -126,8 +126,8 @@ class BuildNames(msgspec.Struct, tag=True):
         inputs = [memoryview(apexes + naming.entries), *(each.entries for each in segments)]
         count, crowded = write_name_table(path, self.hash_key, inputs, naming.ttl)
         refused = [
-            f"{name_text(owner)} has more than {MAX_ADDRESSES} addresses; the first {MAX_ADDRESSES} are served"
-            for owner in crowded[:MAX_SAMPLES]
+            f"{name_text(owner)} has more than {limit} {what}; the first {limit} are served"
+            for owner, limit, what in crowded[:MAX_SAMPLES]
         ]
         digests = naming.with_authority(zone_digests(NameTable(path), self.hash_key))
         built = Built(path.name, self.stamp, count, refused=refused, has_annex=bool(digests))

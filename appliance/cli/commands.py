@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import importlib
+import io
 import sys
 
 import msgspec
@@ -27,9 +28,11 @@ _MODULES = {  # each is imported only when it is needed
 def run_command(arguments: argparse.Namespace, origin: Origin) -> int:
     module = importlib.import_module(f"{__package__}.{_MODULES[arguments.command.split()[0]]}")
     command: Command = module.COMMANDS[arguments.command]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     result = asyncio.run(command(Invocation(arguments, origin)))
     if arguments.json and result.report is not None:
-        print(msgspec.json.format(msgspec.json.encode(result.report)).decode())
+        sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(result.report)) + b"\n")
     elif isinstance(result.text, bytes):
         sys.stdout.buffer.write(result.text)
     else:

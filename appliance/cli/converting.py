@@ -8,7 +8,8 @@ from appliance.cli.invocation import Command, Invocation, Result, remark
 from appliance.config.load import Flags, Origin, parse_config
 from appliance.convert.corefile import convert_corefile
 from appliance.convert.dnsmasq import convert_dnsmasq
-from appliance.sources.text import Document
+from appliance.errors import OperatorError
+from appliance.sources.text import Document, is_utf8
 
 _CONVERTERS = {"corefile": convert_corefile, "dnsmasq": convert_dnsmasq}
 _MAX_BYTES = 64 * 2**20
@@ -18,10 +19,16 @@ async def _convert(invocation: Invocation) -> Result:
     file = invocation.arguments.file
     conversion = _CONVERTERS[invocation.arguments.kind](Document(file, file, max_bytes=_MAX_BYTES))
     text = tomli_w.dumps(conversion.config, multiline_strings=True)
-    parse_config(Origin(Flags(str(Path.cwd())), f"{file}, converted", text))
+    if not is_utf8(text):
+        raise OperatorError(f"{file}: a setting is not UTF-8; save the file as UTF-8")
+    failure = None
+    try:
+        parse_config(Origin(Flags(str(Path.cwd())), f"{file}, converted", text))
+    except OperatorError as error:
+        failure = f"{error}; the result needs editing"
     for left in conversion.left_out:
         remark(f"{left.source}{f':{left.line}' if left.line else ''}: {left.reason}")
-    return Result({"toml": text, "left_out": conversion.left_out}, text.encode())
+    return Result({"toml": text, "left_out": conversion.left_out}, text.encode(), failure)
 
 
 COMMANDS: dict[str, Command] = {"convert": _convert}

@@ -10,7 +10,7 @@ from urllib.parse import SplitResult, urlsplit
 from appliance.domain_names import parse_address, parse_name, parse_owner
 from appliance.errors import OperatorError, quoted
 from appliance.sources.options import parse_options
-from appliance.sources.text import Document, read_text
+from appliance.sources.text import Document, is_utf8, read_text
 from shm.wire_names import MAX_WIRE, ROOT
 
 _UPSTREAM_PORTS = {"udp": 53, "tcp": 53, "tls": 853, "https": 443}
@@ -136,7 +136,9 @@ class Secret(str):
 def read_secret(path: Path) -> Secret:
     text = read_text(Document(str(path), path=str(path), max_bytes=2**16)).strip()
     if not text or "\n" in text:
-        raise OperatorError(f"{path}: expected one line")
+        raise OperatorError(f"{path}: expected the secret alone, on one line")
+    if not is_utf8(text):
+        raise OperatorError(f"{path}: it is not UTF-8")
     return Secret(text)
 
 

@@ -41,12 +41,12 @@ class _Converter:
     def take(self, line: int, name: str, value: str) -> None:
         match name:
             case "server" | "local":
-                self._server(*_domains_and_rest(value))
+                self._server(line, *_domains_and_rest(value))
             case "address":
-                self._address(*_domains_and_rest(value))
+                self._address(line, *_domains_and_rest(value))
             case "ipset" | "nftset":
                 self._set(line, name, *_domains_and_rest(value))
-            case "addn-hosts":
+            case "addn-hosts" if value:
                 files = sorted(Path(value).iterdir()) if Path(value).is_dir() else [Path(value)]
                 self.conversion.extend(
                     "hosts", "sources", [str(file) for file in files if not file.name.startswith(".")]
@@ -96,7 +96,7 @@ class _Converter:
         conversion.config |= {key: value for key, value in (("zone", zones), ("ipset", sets)) if value}
         return conversion
 
-    def _server(self, domains: list[str], target: str) -> None:
+    def _server(self, line: int, domains: list[str], target: str) -> None:
         if "@" in target:
             raise ValueError("shardns cannot choose an upstream's source address or interface")
         host, _, port = target.partition("#")
@@ -106,10 +106,14 @@ class _Converter:
                 self._servers[domain].append(upstream)
             else:
                 self._local[domain] = None
+                reason = "it becomes a [[zone]], whose hosts are served to all who can reach a listen address"
+                self.conversion.leave_out(line, f"the privacy of {domain}", reason)
+        for domain in (each for each in domains if each.startswith("*.")):
+            self.conversion.leave_out(line, f"the star of {domain}", "the rule covers the name above it too")
 
-    def _address(self, domains: list[str], target: str) -> None:
+    def _address(self, line: int, domains: list[str], target: str) -> None:
         if not target:
-            self._server(domains, "")
+            self._server(line, domains, "")
             return
         addresses = ["0.0.0.0", "::"] if target == "#" else [address_text(parse_address(target))]
         if not domains or "#" in domains:
@@ -127,7 +131,7 @@ class _Converter:
             name = str(KernelName(parts[4] if parts else target))
             version = (parts[1] or {"ip": "4", "ip6": "6"}.get(parts[2])) if parts else None
             if not version:
-                version = "6" if "6" in name else "4"
+                version = "6" if re.search(r"(?<!\d)6(?!\d)", name) else "4"
                 self.conversion.leave_out(
                     line, f"the family of {name}", f"dnsmasq does not state it, so IPv{version} is a guess"
                 )

@@ -88,7 +88,7 @@ def read_routes(
 
 
 def _is_header(words: list[str]) -> bool:
-    return len(words) > 1 and words[0][0].isalpha() and ":" not in words[0]
+    return len(words) > 1 and words[0][0].isalpha() and not re.search(r"[:.]\w*[:.]|/\d", words[0])
 
 
 def _without_repeats(rules: list[RouteRule], labels: list[str], pops: list[str]) -> list[RouteRule]:

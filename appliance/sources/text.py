@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import stat
 import zlib
 from collections.abc import Callable, Iterator
@@ -74,6 +75,11 @@ def line_text(line: bytes) -> str:
     Byte-order marks are dropped wherever they are, as joining two files leaves one in the middle.
     """
     return line.decode(errors="surrogateescape").replace("\ufeff", "")
+
+
+def is_utf8(text: str) -> bool:
+    """Whether `line_text` found it so."""
+    return not re.search("[\udc80-\udcff]", text)
 
 
 def read_text(document: Document) -> str:

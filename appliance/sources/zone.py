@@ -13,8 +13,9 @@ import dns.tokenizer
 import dns.zone
 import dns.zonefile
 
+from appliance.errors import quoted
 from appliance.sources.hosts import MAX_BYTES, Parsed
-from appliance.sources.text import Document, Skip, SourceError, read_text
+from appliance.sources.text import Document, Skip, SourceError, is_utf8, read_text
 from shm.entries import Layer, encode_entry, encode_heading
 from shm.name_table import Pseudo, Role
 from shm.rrset import DNAME, DS, MAX_ADDRESSES, MAX_TTL, NS, SOA
@@ -73,7 +74,13 @@ def _read(label: str, text: str, origin: dns.name.Name) -> tuple[dns.zone.Zone, 
     except (dns.exception.DNSException, ValueError) as error:
         cause = re.sub(rf"^{re.escape(label)}:\d+: ", "", str(error))
         cause = cause.replace("add() has non-origin SOA", f"a SOA that is not at {origin}")
-        raise SourceError(f"{label}:{_line_of(tokens, text)}: {cause[:200]}") from None
+        number = _line_of(tokens, text)
+        line = text.split("\n", number)[number - 1].partition(";")[0]
+        if not is_utf8(line):
+            cause = "it is not UTF-8; save the file as UTF-8"
+        elif cause.startswith("Text input is malformed"):
+            cause = f"{quoted(' '.join(line.split()))} is not a valid record"
+        raise SourceError(f"{label}:{number}: {cause[:200]}") from None
     return zone, lines, skipped
 
 

@@ -139,7 +139,8 @@ class ReverseZones:
             raise InvalidError(str(error)) from None
         if target:
             self._check_domain(target)
-        ip, zone = address_text(address), await self.holding(address)
+        ip = address_text(address)
+        zone = (None if target else await self._overriding(address)) or await self.holding(address)
         if not zone:
             raise NotFoundError(f"no zone in the store has {ip}")
         key = self._override_key(zone, ip)
@@ -154,6 +155,13 @@ class ReverseZones:
             return await self._store.commit({self._zone_key(zone.id): changed_at}, puts, [] if target else [key])
 
         return Written(zone, key, await retrying(attempt))
+
+    async def _overriding(self, address: bytes) -> StoredZone | None:
+        """The caller's most specific zone with an override for it, which a smaller zone may since have been put in."""
+        around = await self._around(Block(len(address), address, 8 * len(address)))
+        zones = [zone for zone in around if self._caller.org in (None, zone.org_id)]
+        readings = await read_each(self._store, [self._override_key(zone, address_text(address)) for zone in zones])
+        return next((zone for zone, reading in zip(zones, readings, strict=True) if reading.values), None)
 
     async def _get(self, name: str) -> tuple[StoredZone, int]:
         try:
