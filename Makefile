@@ -22,7 +22,7 @@ lint: .venv/.dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" cython-lint $(CYTHON)
 
 bench: .venv/.dev
-	$(BIN)/python -m perf.blocked $(ARGS)
+	$(BIN)/python -m perf.bench $(ARGS)
 
 build: .venv/.built
 

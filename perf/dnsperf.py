@@ -14,6 +14,7 @@ class Report(NamedTuple):
     per_second: float
     rcodes: dict[str, int]
     replies: list[tuple[str, str]]  # rcode and name, if run with -v
+    latencies: list[float]  # likewise, in seconds
 
 
 class Dnsperf:
@@ -47,4 +48,5 @@ class Dnsperf:
         sent, completed, lost = (int(field(f"Queries {what}").split()[0]) for what in ("sent", "completed", "lost"))
         rcodes = {name: int(count) for name, count in re.findall(r"([A-Z]+) (\d+)", field("Response codes"))}
         replies = re.findall(r"^> ([A-Z]+) (\S+)", output, re.MULTILINE)
-        return Report(sent, completed, lost, float(field("Queries per second")), rcodes, replies)
+        latencies = [float(each) for each in re.findall(r"^> [A-Z]{2,} .* ([\d.]+)$", output, re.MULTILINE)]
+        return Report(sent, completed, lost, float(field("Queries per second")), rcodes, replies, latencies)

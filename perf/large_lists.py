@@ -9,6 +9,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -26,7 +27,7 @@ from appliance.sources.lists.scan import scan_common_lines
 from perf import servers
 from perf.isolation import enter_private_network
 from perf.names import Names
-from perf.rounds import Contender, heading, interleave, pinned, ratios, row, spread
+from perf.rounds import Contender, heading, interleave, measure, pinned, ratios, row, spread
 from perf.servers import Server
 from shm.block_writer import BlockIndexWriter
 from shm.rules import Kind
@@ -85,9 +86,8 @@ def beside_peers(scratch: Path, names: Names, count: int) -> None:
         with peak_memory() as peak, servers.running(pinned(command(scratch / title)), scratch / title, 5300) as server:
             check_answers(server, names, count)
             if title == "shardns":  # or only the pages that were asked for would count
-                interleave(
-                    {title: Contender(server, names.write(scratch / "q", _QUERIES, "{} A", count // _QUERIES))}, 1, 5
-                )
+                queries = partial(names.write, scratch / "queries", _QUERIES, "{} A", count // _QUERIES)
+                measure(Contender(server, queries), 5)
             ready, memory = server.ready_seconds, server.memory()
         baseline = baseline or (ready, memory)
         to_dnsmasq = f"{ready / baseline[0]:.2f}", f"{memory / baseline[1]:.2f}"
@@ -150,7 +150,7 @@ def growing(scratch: Path, names: Names, counts: list[int], rounds: int) -> None
             builds[count] = time.monotonic() - began, peak[0], size
             check_answers(server, names, count)
             queries = names.write(directory / "queries", _QUERIES, "{} A", count // _QUERIES)
-            contenders[str(count)] = Contender(server, queries)
+            contenders[str(count)] = Contender(server, partial(Path, queries))
         results = interleave(contenders, rounds, 1)
     heading("Names", "Ready in", "A name", "Peak anonymous memory", "Index", "A name", "CPU an answer", "To the first")
     for count, (seconds, memory, size) in builds.items():

@@ -2,9 +2,7 @@
 
 import argparse
 import contextlib
-import json
 import socket
-import subprocess
 import sys
 import tempfile
 import threading
@@ -62,17 +60,12 @@ def rebuilding(blocklist: Path, directory: Path) -> Iterator[None]:
         sys.exit("the list was not rebuilt meanwhile; ask for more changes")
 
 
-def generation(directory: Path) -> int:
-    status = subprocess.check_output([*servers.SHARDNS, "status", "--json", "-c", directory / "shardns.toml"])
-    return int(json.loads(status)["generation"])
-
-
 def measure(directory: Path, etcd: Etcd, hosts: int, blocklist: Path | None, changes: int) -> None:
     config = f'{etcd.section}[hosts]\nsources = ["store:/{hosts}/"]\n[[zone]]\nname = "test"\n'
     command = servers.shardns(
         directory, _PORT, config + (f'[[blocklist]]\nsource = "{blocklist}"' if blocklist else "")
     )
-    with servers.running(command, directory, _PORT), contextlib.ExitStack() as stack:
+    with servers.running(command, directory, _PORT) as server, contextlib.ExitStack() as stack:
         sockets = [stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(_SOCKETS)]
         for sock in sockets:
             sock.settimeout(5)
@@ -99,13 +92,13 @@ def measure(directory: Path, etcd: Etcd, hosts: int, blocklist: Path | None, cha
             with rebuilding(blocklist, directory):
                 series("10 million being rebuilt")
             return
-        before, began = generation(directory), time.monotonic()
+        before, began = server.status()["generation"], time.monotonic()
         for number in range(1000):
             change(changes + number)
         seconds = time.monotonic() - began
         wait_for(sockets, address(changes + 999))
         print(
-            f"{hosts:,} hosts: 1,000 puts in {seconds:.1f} s made {generation(directory) - before} builds",
+            f"{hosts:,} hosts: 1,000 puts in {seconds:.1f} s made {server.status()['generation'] - before} builds",
             file=sys.stderr,
         )
 

@@ -3,7 +3,7 @@
 import os
 import random
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from statistics import median, quantiles
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Round(NamedTuple):
 
 class Contender(NamedTuple):
     server: Server
-    queries: Path
+    queries: Callable[[], Path]  # for the next round
     options: Sequence[str] = FULL_LOAD
     rcodes: Sequence[str] = ("NOERROR",)  # the right ones
 
@@ -41,9 +41,9 @@ def pinned(command: list[str]) -> list[str]:
 
 
 def measure(contender: Contender, seconds: float) -> Round:
-    server = contender.server
+    server, queries = contender.server, contender.queries()
     before = server.cpu()
-    with Dnsperf(server.port, contender.queries, seconds, *contender.options, core=cores()[1]) as load:
+    with Dnsperf(server.port, queries, seconds, *contender.options, core=cores()[1]) as load:
         report = load.report()
     after = server.cpu()
     if not report.completed or set(report.rcodes) - set(contender.rcodes):

@@ -2,12 +2,13 @@
 
 import contextlib
 import ctypes
+import json
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dns.exception
 import dns.message
@@ -50,6 +51,25 @@ def gdnsd(directory: Path, port: int, records: str, plugins: str = "") -> list[s
     return ["gdnsd", "-c", str(directory), "start"]
 
 
+def knot(directory: Path, port: int, records: str, sections: str = f"zone:\n  - domain: {ZONE}") -> list[str]:
+    configuration = _configure(directory / "knot.conf", port, sections)
+    (directory / "zone").write_text(ZONE_HEAD + records)
+    return ["knotd", "-c", configuration]
+
+
+def nsd(directory: Path, port: int, records: str) -> list[str]:
+    configuration = _configure(directory / "nsd.conf", port, "")
+    (directory / "zone").write_text(ZONE_HEAD + records)
+    return ["nsd", "-d", "-c", configuration]
+
+
+def dnsdist(directory: Path, port: int, statements: str) -> list[str]:
+    """Without a server it drops what no rule answers, so one rule is for the probe that shows it to be ready."""
+    probe = "addAction(QClassRule(DNSClass.CHAOS), RCodeAction(DNSRCode.REFUSED))"
+    configuration = _configure(directory / "dnsdist.conf", port, f"{statements}\n{probe}")
+    return ["dnsdist", "--supervised", "--disable-syslog", "-C", configuration]
+
+
 def echo(directory: Path, port: int) -> list[str]:
     directory.mkdir()
     subprocess.run(["cc", "-O2", "-o", directory / "echo", PEERS / "echo.c"], check=True)
@@ -79,6 +99,13 @@ class Server:
     def memory(self) -> int:
         """PSS in bytes, of all its processes."""
         return sum(process.memory_full_info().pss for process in self._processes)
+
+    def status(self) -> Any:
+        """Of a shardns."""
+        return json.loads(subprocess.check_output([*SHARDNS, "status", "--json", "-c", self._process.cmdline()[-1]]))
+
+    def queries(self) -> int:
+        return sum(worker["queries"] for worker in self.status()["workers"])
 
     def lookup(self, name: str, rtype: str) -> tuple[str, list[str]]:
         """The rcode and the answer's records."""

@@ -1,0 +1,49 @@
+"""Questions with their right answers, as dnsperf sends them and as a benchmark checks them."""
+
+import struct
+import sys
+from collections.abc import Callable, Iterable, Sequence, Set
+from pathlib import Path
+from typing import NamedTuple
+
+import dns.message
+import dns.query
+import dns.rdatatype
+
+
+class Question(NamedTuple):
+    name: str
+    right: Callable[[], Set[str]]  # the records of which the answer has at least one, and no others
+    type: str = "A"
+    subnet: bytes = b""  # the first address of a /24 or a /56
+    edns: bool = False
+
+    def wire(self) -> bytes:
+        labels = b"".join(len(label).to_bytes() + label for label in self.name.encode().split(b"."))
+        question = labels + struct.pack(">BHH", 0, dns.rdatatype.from_text(self.type), 1)
+        if not self.edns and not self.subnet:
+            return struct.pack(">6H", 0, 0x100, 1, 0, 0, 0) + question
+        family, size = (1, 3) if len(self.subnet) == 4 else (2, 7)
+        option = struct.pack(">HHHBB", 8, 4 + size, family, 8 * size, 0) + self.subnet[:size] if self.subnet else b""
+        opt = struct.pack(">BHHIH", 0, 41, 1232, 0, len(option)) + option
+        return struct.pack(">6H", 0, 0x100, 1, 0, 0, 1) + question + opt
+
+
+def write_questions(path: Path, questions: Iterable[Question]) -> Path:
+    """For `dnsperf -B`."""
+    path.write_bytes(b"".join(len(wire).to_bytes(2) + wire for wire in map(Question.wire, questions)))
+    return path
+
+
+def check(title: str, port: int, questions: Sequence[Question], also_right: Set[str] = frozenset()) -> None:
+    """gdnsd may get one in a hundred wrong, as it does where routing rules nest in certain ways."""
+    wrong = []
+    for question in questions:
+        reply = dns.query.udp(dns.message.from_wire(question.wire()), "127.0.0.1", 5, port)
+        records = {record.to_text() for rrset in reply.answer for record in rrset}
+        if not records or not records <= question.right() | also_right:
+            wrong.append(f"{records or reply.rcode().name} for {question.name}, not {question.right()}")
+    if wrong:
+        print(f"{title} answers {len(wrong)} of {len(questions)} wrongly, such as {wrong[0]}", file=sys.stderr)
+    if len(wrong) > (len(questions) // 100 if title == "gdnsd" else 0):
+        sys.exit(1)
