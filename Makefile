@@ -1,6 +1,5 @@
 PYTHON ?= python3
 BIN := .venv/bin
-UNPACKED := $(CURDIR)/.venv/debian/usr
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 CYTHON := $(shell find appliance shm workers -name '*.pyx' -o -name '*.pxd')
 PROTO := $(shell find appliance -name '*.proto')
@@ -13,7 +12,7 @@ run: build
 
 test: .venv/.dev
 	@tools/install-test-tools.sh
-	PATH="$$PATH:$(UNPACKED)/bin:$(UNPACKED)/sbin" $(BIN)/python -m pytest -n 4 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

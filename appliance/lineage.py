@@ -17,4 +17,8 @@ def become_child(parent: int, title: str) -> None:
         raise OSError(ctypes.get_errno(), "cannot set the parent-death signal")
     if os.getppid() != parent:  # it died before the request took effect
         os._exit(1)
-    libc.prctl(_PR_SET_NAME, title.encode())
+    show_as(title)
+
+
+def show_as(title: str) -> None:
+    ctypes.CDLL(None).prctl(_PR_SET_NAME, title.encode())

@@ -24,13 +24,14 @@ from shm.address cimport address_from_bytes
 from shm.native cimport address_of, leading_zeros, prefetch, uint128_t
 
 FORMAT = Format("route-trie", 1)
-LEAF_RANGES = 16
+LEAF_RANGES = 63
 
 Head = msgspec.defstruct("Head", [("pops", list[str])])
 
 
 cdef enum:
     NODE_HEAD = 5
+    FIRST_STEP = 32  # of the search in a leaf
 
 
 cdef inline uint128_t start_of(const Ranges* ranges, size_t at) noexcept nogil:
@@ -38,7 +39,7 @@ cdef inline uint128_t start_of(const Ranges* ranges, size_t at) noexcept nogil:
 
 
 cdef inline size_t find_range(const Ranges* ranges, uint128_t address) noexcept nogil:
-    cdef size_t node = 0, slots, at = 0
+    cdef size_t node = 0, slots, at = 0, step, ahead
     cdef uint128_t base, slot
     cdef uint32_t word
     while node + NODE_HEAD < ranges.trie_size:
@@ -51,10 +52,14 @@ cdef inline size_t find_range(const Ranges* ranges, uint128_t address) noexcept 
             at = min(<size_t>word, ranges.count - 1)
             break
         node = word & 0x7FFFFFFF
+    for step in range(0, 2 * FIRST_STEP, 8):  # all at once, so that the search waits for memory once
+        prefetch(ranges.high + at + step)
     prefetch(ranges.pops + at)
-    prefetch(ranges.high + at + 8)
-    while at + 1 < ranges.count and start_of(ranges, at + 1) <= address:
-        at += 1
+    prefetch(ranges.pops + at + FIRST_STEP)
+    step = FIRST_STEP
+    while step:
+        ahead = min(at + step, <size_t>(ranges.count - 1))
+        at, step = ahead if start_of(ranges, ahead) <= address else at, step >> 1
     return at
 
 

@@ -17,7 +17,7 @@ MAX_POPS = UNMATCHED
 POPS_FORMAT = Format("pops", 1)
 
 _END = 1 << 128
-_RANGES_A_SLOT = 6  # on average; fewer would make lookups no faster, and the trie larger
+_RANGES_A_SLOT = 16  # on average; fewer would make lookups no faster, and the trie larger
 _CHILD = 1 << 31
 
 Rule = tuple[int, int, int]  # the first address as 128 bits, the prefix length and the PoP's number

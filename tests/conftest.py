@@ -10,14 +10,14 @@ import pytest
 
 from tests.rig.appliance import Appliance
 from tests.rig.etcd import Etcd, etcd_binary
-from tests.rig.machine import require
+from tests.rig.machine import ROOT, require
 from tests.rig.upstream import Upstream
 
 hypothesis.settings.register_profile("repeatable", deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("repeatable")
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # the tests start hundreds of interpreters
-os.environ["PATH"] += ":/usr/sbin:/sbin"
+os.environ["PATH"] += f":/usr/sbin:/sbin:{ROOT}/.venv/debian/usr/bin:{ROOT}/.venv/debian/usr/sbin"
 os.environ["SHARDNS_CONFIG"] = str(Path(__file__).parent / "rig/empty.toml")  # never the machine's own
 os.environ["STATE_DIRECTORY"] = "/nonexistent/shardns"  # nor its store
 

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from tests.rig.appliance import records
 from tests.rig.engine import Answerer
 from tests.rig.machine import eventually
+from workers.slow_path import SlowPath
 from workers.transport.connections import Connections
 from workers.transport.tcp import TcpServer
 
@@ -101,14 +102,17 @@ def test_the_configured_timeout_closes_an_idle_connection(appliance):
 
 
 @pytest.fixture
-def engine():
-    return Answerer('[hosts]\ninline = "192.0.2.1 a.test"').engine
+def slow_path():
+    answerer = Answerer('[hosts]\ninline = "192.0.2.1 a.test"')
+    return SlowPath(answerer.engine, None, answerer.board)
 
 
-async def test_only_whole_queries_earn_more_time(engine, nursery, mock_clock):
+async def test_only_whole_queries_earn_more_time(slow_path, nursery, mock_clock):
     listener = socket.create_server(("127.0.0.1", 0))
     address = listener.getsockname()
-    nursery.start_soon(TcpServer(engine, idle_timeout=10, max_connections=5).serve, listener)
+    server = TcpServer(slow_path, nursery)
+    server.set_limits(idle_timeout=10, max_connections=5)
+    nursery.start_soon(server.serve, listener)
     async with await trio.open_tcp_stream(*address) as stream:
         for _ in range(3):
             await stream.send_all(framed())

@@ -13,7 +13,12 @@ log = logging.getLogger(__name__)
 
 MAX_ADDRESSES = 500_000
 _REFILL_SECONDS = 60  # regardless, for a reload that brought back some of the elements
-_CAUSES = {errno.ENOENT: "there is no such set", errno.EPERM: "this needs CAP_NET_ADMIN", errno.ENFILE: "it is full"}
+_CAUSES = {
+    errno.ENOENT: "there is no such set",
+    errno.EPERM: "this needs CAP_NET_ADMIN",
+    errno.ENFILE: "it is full",
+    errno.EAFNOSUPPORT: "this needs AF_NETLINK; under systemd, add the drop-in firewall-and-icmp.conf",
+}
 
 
 class KeptSet:

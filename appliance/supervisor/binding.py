@@ -71,7 +71,8 @@ def tune_udp(sock: socket.socket, address: ListenAddress) -> None:
         try:
             sock.setsockopt(socket.SOL_SOCKET, forced, _BUFFER_BYTES)
         except PermissionError:  # then net.core.rmem_max and wmem_max cap it
-            sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+            if sock.getsockopt(socket.SOL_SOCKET, option) < _BUFFER_BYTES:  # systemd may have given it more
+                sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
     # Ignore path MTUs, or a forged ICMP message could make us fragment replies (RFC 9715).
     sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_OMIT)
     if address.address.is_unspecified and sock.family == socket.AF_INET6:

@@ -9,6 +9,7 @@ from pathlib import Path
 from appliance import privileges
 from appliance.config.load import Origin, parse_config
 from appliance.config.schema import Config
+from appliance.lineage import show_as
 from appliance.state_dir import lock_state_dir
 from appliance.supervisor.binding import bind_private
 from appliance.supervisor.handover import take_handover
@@ -37,6 +38,7 @@ def serve(origin: Origin, activated: list[socket.socket]) -> None:
 
 
 def resume() -> None:
+    show_as("shardns")
     handover = take_handover()
     clear_stage(parse_config(handover.origin).server.state_dir, adopt=True)
     if handover.board_layout != LAYOUT_VERSION:

@@ -8,6 +8,8 @@ cdef extern from "<sys/socket.h>" nogil:
         MSG_DONTWAIT
         MSG_WAITFORONE
 
+    struct sockaddr
+
     struct msghdr:
         void* msg_name
         unsigned msg_namelen
@@ -27,6 +29,9 @@ cdef extern from "<sys/socket.h>" nogil:
 
     cmsghdr* CMSG_FIRSTHDR(msghdr* message)
     uint8_t* CMSG_DATA(cmsghdr* control)
+    int connect(int socket, const sockaddr* address, unsigned size)
+    ssize_t recv(int socket, void* data, size_t size, int flags)
+    ssize_t send(int socket, const void* data, size_t size, int flags)
     int recvmmsg(int socket, mmsghdr* messages, unsigned count, int flags, void* timeout)
     ssize_t sendmsg(int socket, msghdr* message, int flags)
     int sendmmsg(int socket, mmsghdr* messages, unsigned count, int flags)
