@@ -41,10 +41,12 @@ def wait_for(sockets: list[socket.socket], expected: str) -> None:
 def rebuilding(blocklist: Path, directory: Path) -> Iterator[None]:
     """Keeps a build of the list running, one after another."""
 
+    def builds() -> int:
+        return (directory / "log").read_text().count("list: 10000000 rules")
+
     def touch() -> None:
         while not done.wait(1):
-            log = (directory / "log").read_text()
-            if log.count("list: 10000000 rules") > len(touches):
+            if builds() > len(touches):
                 blocklist.touch()
                 touches.append(time.monotonic())
 
@@ -56,8 +58,11 @@ def rebuilding(blocklist: Path, directory: Path) -> Iterator[None]:
     finally:
         done.set()
         toucher.join()
-    if len(touches) < 2:
-        sys.exit("the list was not rebuilt meanwhile; ask for more changes")
+    deadline = time.monotonic() + 120
+    while builds() < 2:
+        if time.monotonic() > deadline:
+            sys.exit("the list was not being rebuilt")
+        time.sleep(1)
 
 
 def measure(directory: Path, etcd: Etcd, hosts: int, blocklist: Path | None, changes: int) -> None:

@@ -45,3 +45,4 @@ cdef class NameGraph:
     cdef void apply_layers(self, Owner* owner) noexcept nogil
     cdef int add_pointers(self, uint8_t* room) except -1 nogil
     cdef int add_empty_non_terminals(self) except -1 nogil
+    cdef int place(self, const Owner* name) except -1 nogil

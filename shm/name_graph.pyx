@@ -3,7 +3,7 @@
 from shm.segment import scratch_memory
 
 from libc.stdint cimport uint8_t, uint32_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp, memcpy, memset
 
 from shm cimport codes
 from shm.cursor cimport Cursor, cursor_over
@@ -40,7 +40,8 @@ cdef class NameGraph:
                     room += IPV4_REVERSE_SIZE if entry.size == 4 else IPV6_REVERSE_SIZE
         self.item_memory = scratch_memory((entries + pointers + 1) * sizeof(Item) + room)
         self.items = <Item*>address_of(self.item_memory)
-        self.slot_mask = (1ULL << <int>(<object>(entries + pointers + 1)).bit_length()) - 1
+        # With room for an empty non-terminal above each entry, as growing later is slow.
+        self.slot_mask = (1ULL << <int>(<object>(2 * entries + pointers + 1)).bit_length()) - 1
         self.grow()
         cdef uint8_t* reverse_names = <uint8_t*>(self.items + entries + pointers + 1)
         for packed in inputs:
@@ -174,6 +175,9 @@ cdef class NameGraph:
         cdef int above_size = 0, size, depth, start
         cdef uint32_t found
         cdef bint in_zone
+        cdef Owner waiting[LOOK_AHEAD]
+        cdef size_t turn = 0
+        memset(waiting, 0, sizeof(waiting))
         cdef Name name
         for number in range(count):
             owner = &self.owners[number]
@@ -187,10 +191,20 @@ cdef class NameGraph:
             for depth in range(name.depth + 1):
                 start = suffix_start(&name, depth)
                 if in_zone:
-                    self.owner_of(above + start, size - start, depth, name.digests[depth])
+                    prefetch(&self.slots[name.digests[depth].home & self.slot_mask])
+                    self.place(&waiting[turn % LOOK_AHEAD])
+                    waiting[turn % LOOK_AHEAD] = Owner(above + start, name.digests[depth], 0, 0, size - start, depth, 0)
+                    turn += 1
                 elif self.zone_depths & depth_bit(depth):
                     found = self.slot_of(above + start, size - start, name.digests[depth])[0]
                     in_zone = found and self.owners[found - 1].roles & (ZONE | OPEN_ZONE)
+        for start in range(LOOK_AHEAD):
+            self.place(&waiting[start])
+        return 0
+
+    cdef int place(self, const Owner* name) except -1 nogil:
+        if name.wire:
+            self.owner_of(name.wire, name.size, name.depth, name.digest)
         return 0
 
 

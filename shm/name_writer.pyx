@@ -3,7 +3,7 @@
 from shm.name_table import FORMAT, Head
 from shm.segment import MAX_ARRAY_BYTES, scratch_memory, write_segment
 
-from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memcmp
 

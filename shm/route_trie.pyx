@@ -39,7 +39,7 @@ cdef inline uint128_t start_of(const Ranges* ranges, size_t at) noexcept nogil:
 
 
 cdef inline size_t find_range(const Ranges* ranges, uint128_t address) noexcept nogil:
-    cdef size_t node = 0, slots, at = 0, step, ahead
+    cdef size_t node = 0, slots, at = 0, step, ahead, line
     cdef uint128_t base, slot
     cdef uint32_t word
     while node + NODE_HEAD < ranges.trie_size:
@@ -52,8 +52,8 @@ cdef inline size_t find_range(const Ranges* ranges, uint128_t address) noexcept 
             at = min(<size_t>word, ranges.count - 1)
             break
         node = word & 0x7FFFFFFF
-    for step in range(0, 2 * FIRST_STEP, 8):  # all at once, so that the search waits for memory once
-        prefetch(ranges.high + at + step)
+    for line in range(<size_t>FIRST_STEP // 4):  # all at once, so that the search waits for memory once
+        prefetch(ranges.high + at + 8 * line)
     prefetch(ranges.pops + at)
     prefetch(ranges.pops + at + FIRST_STEP)
     step = FIRST_STEP

@@ -4,7 +4,7 @@ from libc.stdint cimport uint8_t, uint16_t, uint64_t
 from libc.string cimport memcmp, memcpy
 
 from shm.cursor cimport Cursor, cursor_over, take, take_u8, take_u16, take_u64
-from shm.name cimport Name, depth_bit, hash_name, key_from_bytes, name_from_bytes, read_name
+from shm.name cimport Name, depth_bit, hash_name, key_from_bytes, name_from_bytes, read_name, suffix_start
 from shm.name_table cimport (
     GENERATOR, OPEN_ZONE, PATTERN, PATTERNS, ZONE, ZONE_ID, NameTable, Node, Table, find_node, find_rrset,
 )
@@ -88,14 +88,19 @@ cdef class Digests:
         cdef Records records
         cdef Pattern pattern
         cdef Cursor cursor
-        cdef Name name
+        cdef Name name, above
         cdef Node node
-        cdef int depth
+        cdef int depth, start
         if not read_name(owner, size, &name):
             return 0
-        hash_name(&name, &self.key, self.table.ancestor_depths)
-        for depth in range(name.depth, -1, -1):
-            if not self.table.ancestor_depths & depth_bit(depth) or not find_node(self.table, &name, depth, &node):
+        depth = name.depth
+        while depth and not self.table.ancestor_depths & depth_bit(depth):
+            depth -= 1
+        start = suffix_start(&name, depth)  # no zone is below that, so the labels before it need no hashing
+        read_name(owner + start, size - start, &above)
+        hash_name(&above, &self.key, self.table.ancestor_depths)
+        for depth in range(above.depth, -1, -1):
+            if not self.table.ancestor_depths & depth_bit(depth) or not find_node(self.table, &above, depth, &node):
                 continue
             records = find_rrset(&node, PATTERNS, PATTERN)
             cursor = cursor_over(records.data, records.size if records.count else 0)
