@@ -21,6 +21,7 @@ lint: .venv/.dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" cython-lint $(CYTHON)
 
 bench: .venv/.dev
+	@tools/install-peers.sh
 	$(BIN)/python -m perf.bench $(ARGS)
 
 build: .venv/.built

@@ -58,11 +58,11 @@ def test_explain_is_the_same_without_a_daemon_and_counts_as_no_query(server, tmp
     assert "www.example.com. 3600 IN A 192.0.2.1" in live.stdout
     assert (aside.stdout, live.stderr) == (live.stdout, "")
     assert "reading the sources instead" in aside.stderr
-    assert sum(worker["queries"] for worker in server.status()["workers"]) == 0
+    assert sum(worker["queries"] for worker in server.report("status")["workers"]) == 0
 
 
 def test_status(server):
-    status = server.status()
+    status = server.report("status")
     assert (status["ready"], status["generation"], status["pid"]) == (True, 1, server.process.pid)
     assert {worker["pid"] for worker in status["workers"]} == {worker.pid for worker in server.children("worker")}
     sources = [tuple(source[key] for key in ("source", "rules", "skipped", "error")) for source in status["sources"]]

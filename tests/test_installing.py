@@ -69,7 +69,7 @@ def assert_serves(prefix, examples, monkeypatch):
         example.start()
         assert example.lookup("www.example.com") == ["192.0.2.10", "192.0.2.11"]
         assert example.lookup("a.tracker.example") == ["0.0.0.0"]
-        assert example.status()["ready"]
+        assert example.report("status")["ready"]
         mapped = [Path(each.path) for each in example.children("worker")[0].memory_maps()]
         engines = [path for path in mapped if path.match("workers/answering/engine.*.so")]
         assert [path.is_relative_to(prefix) for path in engines] == [True]

@@ -1,3 +1,4 @@
+import asyncio
 import contextlib
 import json
 import socket
@@ -5,14 +6,18 @@ import subprocess
 import sys
 import textwrap
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import dns.message
 import dns.query
 import dns.rcode
+import msgspec
 import psutil
 
 from appliance.config.load import Flags, find_origin, parse_config
+from appliance.control.client import call
+from appliance.control.messages import StatusReport
 from appliance.store.opening import layout_of, open_store
 from tests.rig.machine import eventually, free_port
 
@@ -103,7 +108,10 @@ class Appliance:
         return json.loads(result.stdout)
 
     def status(self):
-        return self.report("status")
+        """What `status --json` prints, without the cost of a process, as tests ask in loops."""
+        time.sleep(0.02)
+        report = asyncio.run(call(self.directory / "state", "Status", None, StatusReport, PATIENCE))
+        return msgspec.json.decode(msgspec.json.encode(report))
 
     def children(self, role):
         found = []

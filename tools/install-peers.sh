@@ -1,0 +1,10 @@
+#!/bin/sh
+# Gets the servers that the benchmarks compare with.
+set -eu
+PATH=$PATH:/usr/sbin:/sbin
+
+missing=
+for need in dnsdist:dnsdist dnsmasq:dnsmasq-base dnsperf:dnsperf gdnsd:gdnsd ip:iproute2 knotd:knot nsd:nsd unbound:unbound; do
+    command -v "${need%:*}" >/dev/null || missing="$missing ${need#*:}"
+done
+[ -z "$missing" ] || "$(dirname "$0")/apt-install.sh" $missing
