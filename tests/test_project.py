@@ -122,7 +122,7 @@ def test_every_configuration_in_the_docs_serves(tmp_path, monkeypatch, name):
         example.config.write_text(text)
         for file, content in files_named(table):
             (example.directory / file).write_bytes(content)
-        status = example.start().status()
+        status = example.start().report("status")
         assert status["ready"]
         assert len(status["sources"]) >= len(table.get("blocklist", []) + table.get("route", []))
         if "etcd" in table:  # which is not there
