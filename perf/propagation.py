@@ -38,31 +38,27 @@ def wait_for(sockets: list[socket.socket], expected: str) -> None:
 
 
 @contextlib.contextmanager
-def rebuilding(blocklist: Path, directory: Path) -> Iterator[None]:
+def rebuilding(blocklist: Path, server: servers.Server) -> Iterator[None]:
     """Keeps a build of the list running, one after another."""
 
-    def builds() -> int:
-        return (directory / "log").read_text().count("list: 10000000 rules")
-
     def touch() -> None:
-        while not done.wait(1):
-            if builds() > len(touches):
+        while not done.wait(0.1):
+            building.append(server.has_process("shardns-build"))
+            if building[-2:] in ([False], [True, False]):
                 blocklist.touch()
-                touches.append(time.monotonic())
 
-    done, touches = threading.Event(), list[float]()
+    done, building = threading.Event(), list[bool]()
     toucher = threading.Thread(target=touch)
     toucher.start()
     try:
+        while not any(building):
+            if len(building) > 600:
+                sys.exit("the list is not being rebuilt")
+            time.sleep(0.1)
         yield
     finally:
         done.set()
         toucher.join()
-    deadline = time.monotonic() + 120
-    while builds() < 2:
-        if time.monotonic() > deadline:
-            sys.exit("the list was not being rebuilt")
-        time.sleep(1)
 
 
 def measure(directory: Path, etcd: Etcd, hosts: int, blocklist: Path | None, changes: int) -> None:
@@ -94,7 +90,7 @@ def measure(directory: Path, etcd: Etcd, hosts: int, blocklist: Path | None, cha
         wait_for(sockets, address(changes))
         series("10 million loaded" if blocklist else "none")
         if blocklist:
-            with rebuilding(blocklist, directory):
+            with rebuilding(blocklist, server):
                 series("10 million being rebuilt")
             return
         before, began = server.status()["generation"], time.monotonic()

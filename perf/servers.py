@@ -100,6 +100,11 @@ class Server:
         """PSS in bytes, of all its processes."""
         return sum(process.memory_full_info().pss for process in self._processes)
 
+    def has_process(self, name: str) -> bool:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return any(process.name() == name for process in self._processes)
+        return False
+
     def status(self) -> Any:
         """Of a shardns."""
         return json.loads(subprocess.check_output([*SHARDNS, "status", "--json", "-c", self._process.cmdline()[-1]]))

@@ -7,8 +7,9 @@ Invariants:
 - Whoever gets the mutex of a writer that died with the sequence odd empties the shard.
 
 Eviction is S3-FIFO. A new answer enters a small ring. If it is used before it reaches the end, it moves to the main
-ring; if not, it leaves a ghost, and enters the main ring if it comes again soon. At the end of the main ring a used
-answer goes round again. So a scan passes through the small ring alone. Nothing looks for expired answers.
+ring, as does any while that has room to spare; if not, it leaves a ghost, and enters the main ring if it comes again
+soon. At the end of the main ring a used answer goes round again. So a scan displaces nothing from the main ring.
+Nothing looks for expired answers.
 """
 
 from libc.errno cimport EBUSY
@@ -48,7 +49,7 @@ cdef enum:
     MIN_SHARD_BYTES = 1 << 18
     MOST_USES = 3
     REFRESHING = 0x80  # beside the uses
-    MOVES = 32  # of used answers for one insertion, which bounds its time
+    MOVED_BYTES = 1 << 16  # of answers for one insertion, which bounds its time
     LOCK_NANOSECONDS = 20000000  # enough for a writer that was preempted; one that is stopped is not waited for
 
 
@@ -165,7 +166,7 @@ cdef void empty(const Shape* shape, Shard* shard) noexcept nogil:
 cdef void insert(const Shape* shape, Shard* shard, const Answer* answer) noexcept nogil:
     cdef size_t size = sizeof(Answer) + answer.size
     cdef Slot* slot = slot_of(shape, answer.hash)
-    cdef int moves = MOVES, ring = slot != NULL or size > shape.ring_sizes[0] // 2
+    cdef int moves = MOVED_BYTES, ring = slot != NULL or size > shape.ring_sizes[0] // 2
     cdef uint8_t uses = slot.uses & MOST_USES if slot != NULL and slot.state >= SMALL else 0
     if slot == NULL:
         slot = least_needed(bucket_of(shape, answer.hash), answer.hash >> 24)
@@ -206,7 +207,7 @@ cdef void make_room(const Shape* shape, Shard* shard, int ring, size_t size, int
     cdef Answer* oldest = <Answer*>copy
     cdef Ring* ends = &shard.rings[ring]
     cdef Slot* slot
-    cdef size_t at
+    cdef size_t at, spare
     while ends.head - ends.tail + size > shape.ring_sizes[ring]:
         at = ends.tail % shape.ring_sizes[ring]
         read_ring(shape, shard, ring, at, oldest, sizeof(Answer))
@@ -214,10 +215,11 @@ cdef void make_room(const Shape* shape, Shard* shard, int ring, size_t size, int
         slot = slot_of(shape, oldest.hash)
         if slot == NULL or slot.state != SMALL + ring or slot.at != at:
             continue
-        if slot.uses & MOST_USES and moves[0]:
-            moves[0] -= 1
+        spare = shape.ring_sizes[1] - (shard.rings[1].head - shard.rings[1].tail) if ring == 0 else 0
+        if (slot.uses & MOST_USES or spare >= sizeof(Answer) + oldest.size) and moves[0] > 0:
+            moves[0] -= sizeof(Answer) + oldest.size
             read_ring(shape, shard, ring, at, oldest, sizeof(Answer) + oldest.size)
-            slot.uses -= 1
+            slot.uses -= slot.uses & MOST_USES != 0
             if ring == 0:
                 make_room(shape, shard, 1, sizeof(Answer) + oldest.size, moves)
             append(shape, shard, 1, slot, oldest)

@@ -157,6 +157,13 @@ def test_capacity_is_in_bytes():
     assert counts[0] > 15 * counts[1]
 
 
+def test_nothing_is_evicted_from_a_cache_that_is_a_third_full():
+    cache = new_cache(2**20)
+    for number in range(1500):
+        cache.put(answer_for(key_of(number), 200))
+    assert cache.usage()[::2] == (1500, 0)
+
+
 def test_a_scan_does_not_displace_what_is_used():
     answerer = Answerer('[forward]\nupstreams = ["127.0.0.1:1"]', cache=2**18)
 
@@ -169,7 +176,7 @@ def test_a_scan_does_not_displace_what_is_used():
         return bool(wire)
 
     popular = [b"popular%d" % number for number in range(500)]
-    for name in 3 * popular:
+    for name in 4 * popular:  # enough uses to outlast a turn of the main ring
         is_hit(name)
     assert not any(is_hit(b"once%d" % number) for number in range(50_000))
     assert sum(map(is_hit, popular)) > 490

@@ -10,6 +10,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Iterable
+from itertools import islice
 from typing import NamedTuple
 
 import msgspec
@@ -18,6 +19,7 @@ from appliance.builder.naming import Contents
 from appliance.store.interface import Change, Store, StoreError, read_each, read_one
 
 _BATCH = 100  # etcd takes 128 operations in a transaction
+_SETTLED_AT_ONCE = 100 * _BATCH  # since finding them takes a pass over all zones
 _PATIENCE = 0.25  # of a change, for the store; a zone that has no serial yet waits as long as it takes
 
 
@@ -82,7 +84,10 @@ class Serials:
         settled: dict[int, Version] = {}
         before = self.versions
         await self._read_all()
-        await self._agree({zone: before[zone].digest for zone in self._unsettled()}, settled)
+        zones = list(islice(self._unsettled(), _SETTLED_AT_ONCE))
+        for start in range(0, len(zones), _BATCH):
+            if self.versions is before:
+                await self._agree({zone: before[zone].digest for zone in zones[start : start + _BATCH]}, settled)
         self.versions = {
             zone: settled.get(zone, own) if own == before.get(zone) else own for zone, own in self.versions.items()
         }
