@@ -225,6 +225,8 @@ def test_forwarding_to_ourselves_is_detected(appliance, tmp_path):
         assert appliance.lookup("a.test") == "SERVFAIL"
         assert "back to us" in eventually(lambda: appliance.status()["upstreams"][0]["error"])
         assert appliance.status()["upstreams"][0]["queries"] < 10
+        assert appliance.lookup("b.test") == "SERVFAIL"
+        assert "back to us" in appliance.status()["upstreams"][0]["error"]
 
 
 def test_a_flood_of_misses_is_bounded_and_leaves_other_domains_their_room(appliance, upstreams):

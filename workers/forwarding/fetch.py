@@ -116,7 +116,7 @@ class _Attempt:
             self.fail("its reply is malformed")
             return
         self._end()
-        self.upstream.note_reply(self.sent, monotonic())
+        self.upstream.note_reply(self.sent, monotonic(), isinstance(outcome, bytes))
         if isinstance(outcome, bytes):
             fetch.forwarder.conclude(fetch, outcome)
         elif outcome is Fault.TRUNCATED and self.by_datagram:

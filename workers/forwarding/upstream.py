@@ -31,10 +31,12 @@ class Upstream:
         self.asked = now
         self._tallies[self._queries] += 1
 
-    def note_reply(self, sent: float, now: float) -> None:
+    def note_reply(self, sent: float, now: float, is_answer: bool) -> None:
+        if is_answer:  # a loop gives replies too, but only errors
+            self._tallies[self._loops] = 0
         if self.failures:
             log.info("upstream %s answers again", self.entry.label)
-            self.failures = self._tallies[self._streak] = self._tallies[self._loops] = 0
+            self.failures = self._tallies[self._streak] = 0
             self.latency = 0
         self.latency += (now - sent - self.latency) * (0.125 if self.latency else 1)
         self.heard = now
