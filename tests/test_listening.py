@@ -1,5 +1,6 @@
 """Addresses, and who may have them."""
 
+import signal
 import socket
 import subprocess
 
@@ -8,6 +9,7 @@ import pytest
 
 from tests.rig.appliance import shardns
 from tests.rig.machine import eventually, free_port
+from workers.transport.udp_loop import interrupting_signal
 
 HOSTS = "192.0.2.1 a.test"
 
@@ -67,3 +69,16 @@ def test_another_programs_reuseport_group_is_not_joined(tmp_path):
         result = shardns("serve", "--listen", f"127.0.0.1:{port}", "--state-dir", tmp_path)
     assert result.returncode == 1
     assert "(TCP): Address already in use" in result.stderr
+
+
+def test_the_signal_that_stops_a_udp_thread_stays_away_from_the_event_loop():
+    """It may arrive after trio has closed its wakeup socket."""
+    woken, wakeup = socket.socketpair(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+    with woken, wakeup:
+        before = signal.set_wakeup_fd(wakeup.fileno())
+        try:
+            signal.raise_signal(interrupting_signal())
+        finally:
+            signal.set_wakeup_fd(before)
+        with pytest.raises(BlockingIOError):
+            woken.recv(1)

@@ -34,13 +34,11 @@ class Worker:
         sockets: Sequence[socket.socket],
         firewall: Callable[[], contextlib.AbstractContextManager[str]],
     ) -> None:
-        self._directory, self._board, self._seat, self._sockets, self._firewall = (
-            directory,
-            board,
-            seat,
-            sockets,
-            firewall,
-        )
+        self._directory = directory
+        self._board = board
+        self._seat = seat
+        self._sockets = sockets
+        self._firewall = firewall
         self._udp_servers: list[UdpServer] = []
         self._taking = trio.CancelScope()  # of all that takes queries in
 

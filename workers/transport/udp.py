@@ -9,9 +9,7 @@ import trio
 
 from workers.answering.engine import Engine
 from workers.transport.backlog import Backlog
-from workers.transport.udp_loop import UdpLoop
-
-_INTERRUPT = signal.SIGURG  # otherwise unused, and harmless
+from workers.transport.udp_loop import UdpLoop, interrupting_signal
 
 
 class UdpServer:
@@ -31,8 +29,7 @@ class UdpServer:
 
     async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Serve until cancelled. Queries already taken from the socket are answered first."""
-        signal.signal(_INTERRUPT, lambda *_: None)
-        ended = trio.Event()
+        interrupt, ended = interrupting_signal(), trio.Event()
 
         async def run() -> None:
             try:
@@ -51,7 +48,7 @@ class UdpServer:
                 self._loop.stop()
                 while not ended.is_set():  # repeated, as a signal just before recvmmsg does not wake it
                     if self._thread is not None:
-                        signal.pthread_kill(self._thread, _INTERRUPT)
+                        signal.pthread_kill(self._thread, interrupt)
                     with trio.move_on_after(0.01, shield=True):
                         await ended.wait()
 

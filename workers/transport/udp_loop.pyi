@@ -1,5 +1,7 @@
 from workers.answering.engine import Engine
 
+def interrupting_signal() -> int: ...
+
 class UdpLoop:
     def __init__(self, descriptor: int, engine: Engine, backlog: int) -> None: ...
     @property

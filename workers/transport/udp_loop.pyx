@@ -3,8 +3,11 @@
 import os
 
 from libc.errno cimport EINTR, ENOMEM, errno
+from libc.signal cimport SIGURG
 from libc.stdint cimport uint8_t, uint64_t
 from libc.stdlib cimport calloc, free
+from libc.string cimport memset
+from posix.signal cimport sigaction, sigaction_t
 from posix.uio cimport iovec
 from posix.unistd cimport write
 
@@ -37,6 +40,22 @@ cdef struct Batch:
     sockets.mmsghdr replies[BATCH]
     Datagram datagrams[BATCH]
     Exchange exchanges[BATCH]
+
+
+cdef void do_nothing(int _number) noexcept nogil:
+    pass
+
+
+def interrupting_signal():
+    """Set up a signal that only makes a thread return from its system call.
+
+    Python's handlers write to the event loop's wakeup descriptor, which is closed by the time a late signal arrives.
+    """
+    cdef sigaction_t action
+    memset(&action, 0, sizeof(action))
+    action.sa_handler = do_nothing
+    sigaction(SIGURG, &action, NULL)  # otherwise unused, and harmless
+    return SIGURG
 
 
 cdef class UdpLoop:
