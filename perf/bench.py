@@ -3,34 +3,42 @@
 import argparse
 import contextlib
 import random
+import shlex
 import sys
 import tempfile
 from functools import partial
+from ipaddress import IPv4Address
 from pathlib import Path
-from statistics import median, quantiles
+from statistics import median
 
 from perf import servers
 from perf.chart import chart
 from perf.dnsperf import Dnsperf
-from perf.isolation import enter_private_network
+from perf.isolation import enter_private_network, require_programs
+from perf.latency import Timing, time_queries
 from perf.loads import TITLES, UPSTREAM, UPSTREAM_PORT, Command, Load, Loads
 from perf.questions import check, write_questions
 from perf.rounds import FULL_LOAD, Contender, Round, cores, heading, interleave, pinned, ratios, row, spread
+from perf.site import SITE
 from perf.tables import generated_rules, read_rules
 
 _CHECKED = 500
+_TIMED_ROUNDS, _TIMED_SECONDS = 7, 0.5
 _WITH_LISTS = "shardns, lists"
 _PACKAGES = {"dnsperf": "dnsperf", "gdnsd": "gdnsd", "knotd": "knot", "dnsmasq": "dnsmasq-base"} | {
     each: each for each in ("nsd", "dnsdist", "unbound")
 }
 
 
-def latencies(contender: Contender, rate: float) -> tuple[float, float]:
-    """The median and p99, in microseconds."""
+def timing(contender: Contender, load: Load, rate: float) -> Timing:
+    port = contender.server.port
+    if "tcp" not in load.options and not SITE.shell:
+        queries = [each.wire() for each in load.questions()[: int(rate * _TIMED_SECONDS) + 1]]
+        return time_queries(port, queries, rate, _TIMED_SECONDS, cores()[1])
     options = (*contender.options, "-Q", f"{rate:.0f}", "-v")
-    with Dnsperf(contender.server.port, contender.queries(), 1, *options, core=cores()[1]) as load:
-        percentiles = quantiles(load.report().latencies, n=100)
-    return percentiles[49] * 1e6, percentiles[98] * 1e6
+    with Dnsperf(port, contender.queries(), _TIMED_SECONDS, *options, core=cores()[1]) as run:
+        found = run.report()
+    return Timing.of(found.latencies, found.sent, _TIMED_SECONDS)
 
 
 def start(stack: contextlib.ExitStack, scratch: Path, load: Load, lists: list[Path]) -> dict[str, Contender]:
@@ -40,10 +48,8 @@ def start(stack: contextlib.ExitStack, scratch: Path, load: Load, lists: list[Pa
         commands[_WITH_LISTS] = partial(servers.shardns, sections=load.sections + more)
     if not load.options:
         commands["echo"] = servers.echo
-    fixed, warming = (
-        write_questions(scratch / "queries", load.questions()),
-        write_questions(scratch / "w", load.warming),
-    )
+    fixed = write_questions(scratch / "queries", load.questions())
+    warming = write_questions(scratch / "warming", load.warming)
 
     def queries() -> Path:
         return write_questions(fixed, load.questions()) if load.fresh else fixed
@@ -61,22 +67,23 @@ def start(stack: contextlib.ExitStack, scratch: Path, load: Load, lists: list[Pa
     return contenders
 
 
-def report(title: str, contenders: dict[str, Contender], results: dict[str, list[Round]]) -> None:
+def report(title: str, load: Load, contenders: dict[str, Contender], results: dict[str, list[Round]]) -> None:
     half = min(median(each.per_second for each in rounds) for rounds in results.values()) / 2
-    timed = [{name: latencies(each, half) for name, each in contenders.items()} for _ in range(3)]
+    timed = [{name: timing(each, load, half) for name, each in contenders.items()} for _ in range(_TIMED_ROUNDS)]
     for name, rounds in results.items():
-        user, total, per_second, _ = (median(column) for column in zip(*rounds, strict=True))
-        middle, tail = (median(column) for column in zip(*(each[name] for each in timed), strict=True))
+        users, totals, rates, lost = zip(*rounds, strict=True)
+        middles, tails, unanswered, _ = zip(*(each[name] for each in timed), strict=True)
+        user = median(totals) * sum(users) / sum(totals)  # one round has too few ticks
         server, ours = contenders[name].server, name == "shardns"
         row(
-            *(f"**{title}**" if ours else "", name, f"{user:.2f}", f"{total:.2f}"),
+            *(f"**{title}**" if ours else "", name, f"{user:.2f}", f"{median(totals):.2f}"),
             "" if ours else spread(ratios(results["shardns"], rounds)),
-            *(f"{per_second:,.0f}", f"{middle:.0f} / {tail:.0f}", sum(each.lost for each in rounds)),
+            *(f"{median(rates):,.0f}", f"{median(middles):.0f} / {median(tails):.0f}", sum(lost + unanswered)),
             *(f"{server.memory() / 1e6:.0f}", f"{server.ready_seconds:.1f}"),
         )
 
 
-def main() -> None:
+def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--loads", nargs="+", choices=TITLES, default=list(TITLES))
     parser.add_argument("--names", type=int, default=1_000_000, help="on the blocklist")
@@ -85,8 +92,23 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--seconds", type=float, default=0.5)
     parser.add_argument("--chart", type=Path, help="an SVG file to write")
+    remote = parser.add_argument_group("with dnsperf on another machine, which needs all three")
+    remote.add_argument("--shell", type=shlex.split, help="what runs a command there, such as 'ssh NAME'")
+    remote.add_argument("--server", type=IPv4Address, help="this machine's address, on which the servers listen")
+    remote.add_argument("--client", type=IPv4Address, help="that machine's address")
     arguments = parser.parse_args()
-    enter_private_network(_PACKAGES)
+    if len({bool(arguments.shell), bool(arguments.server), bool(arguments.client)}) > 1:
+        parser.error("--shell, --server and --client go together")
+    return arguments
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    if arguments.shell:
+        require_programs(_PACKAGES)
+        SITE.server, SITE.client, SITE.shell = str(arguments.server), str(arguments.client), arguments.shell
+    else:
+        enter_private_network(_PACKAGES)
     costs, cheaper = {}, []
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as outer:
         scratch = Path(name)
@@ -106,7 +128,7 @@ def main() -> None:
                 results = interleave(contenders, arguments.rounds, arguments.seconds)
                 if not load.fresh and (missed := upstream.queries() - before) > len(load.warming) / 100:
                     sys.exit(f"{title}: {missed} queries reached the upstream")
-                report(title, contenders, results)
+                report(title, load, contenders, results)
             costs[title] = {name: median(each.total for each in rounds) for name, rounds in results.items()}
             cheaper += [
                 f"{peer} ({title})" for peer in load.peers if median(ratios(results["shardns"], results[peer])) > 1

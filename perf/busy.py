@@ -1,7 +1,9 @@
-"""The latency of local answers while the one core that gives them also has other work, beside the same when quiet."""
+"""The latency of local answers while the one core that gives them also has other work, beside a gdnsd that has none."""
 
 import argparse
 import contextlib
+import multiprocessing
+import os
 import resource
 import socket
 import tempfile
@@ -11,21 +13,24 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
-from statistics import median, quantiles
+from statistics import median
 
 import dns.message
 
 from perf import servers
-from perf.dnsperf import Dnsperf
 from perf.isolation import enter_private_network
+from perf.latency import Timing, time_queries
 from perf.names import Names
+from perf.questions import Question, check
 from perf.rounds import cores, heading, pinned, row, spread
 
-_PORT, _SILENT_PORT = 5300, 5301
+_PORT, _SILENT_PORT, _PEER_PORT = 5300, 5301, 5302
+_PEER = "gdnsd, with nothing else to do"
+_LOCAL = Question("local.test", lambda: {"192.0.2.1"})
 _SECONDS = 1  # less than the list takes to build
 _CONFIG = f"""tcp_idle_timeout = "60s"
 [hosts]
-inline = "192.0.2.1 local.example"
+inline = "192.0.2.1 local.test"
 [forward]
 upstreams = ["127.0.0.1:{_SILENT_PORT}"]
 [transfer]
@@ -61,7 +66,7 @@ def connected(count: int) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for _ in range(count):
             last = stack.enter_context(socket.create_connection(("127.0.0.1", _PORT), 30))
-        last.sendall(dns.message.make_query("local.example", "A").to_wire(prepend_length=True))
+        last.sendall(dns.message.make_query("local.test", "A").to_wire(prepend_length=True))
         last.recv(512)  # so all have been accepted
         yield
 
@@ -79,45 +84,67 @@ def rebuilding(server: servers.Server, blocklist: Path) -> Iterator[None]:
         time.sleep(0.1)
 
 
+@contextlib.contextmanager
+def flooding(names: list[str], rate: int) -> Iterator[None]:
+    """With names that are each asked once, from a process that sleeps between its handfuls."""
+
+    def send() -> None:
+        os.sched_setaffinity(0, {cores()[1]})
+        with socket.socket(type=socket.SOCK_DGRAM) as sock:
+            began = time.monotonic()
+            for number, name in enumerate(names):
+                sock.sendto(Question(f"m{began:.0f}{name}", set).wire(), ("127.0.0.1", _PORT))
+                if not number % 10:
+                    time.sleep(max(began + number / rate - time.monotonic(), 0))
+
+    sender = multiprocessing.get_context("fork").Process(target=send)
+    sender.start()
+    try:
+        time.sleep(0.5)
+        yield
+        if not sender.is_alive():
+            raise SystemExit("the flood ended too soon")
+    finally:
+        sender.kill()
+        sender.join()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rate", type=int, default=30_000, help="local queries a second")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rate", type=int, default=60_000, help="local queries a second")
+    parser.add_argument("--rounds", type=int, default=9)
     arguments = parser.parse_args()
-    enter_private_network({"dnsperf": "dnsperf"})
+    enter_private_network({"gdnsd": "gdnsd"})
     resource.setrlimit(resource.RLIMIT_NOFILE, 2 * resource.getrlimit(resource.RLIMIT_NOFILE)[1:])
-    with tempfile.TemporaryDirectory() as name, socket.socket(type=socket.SOCK_DGRAM) as silent:
-        scratch = Path(name)
-        silent.bind(("127.0.0.1", _SILENT_PORT))
+    with contextlib.ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)).bind(("127.0.0.1", _SILENT_PORT))
         names = Names(scratch)
-        blocklist, misses = names.write(scratch / "list", 10**7), names.write(scratch / "misses", 10**5, "m{} A")
-        (scratch / "local").write_text("local.example A\n")
-        flood = ("-Q", "10000", "-q", "60000", "-c", "8")
-        with servers.running(pinned(servers.shardns(scratch, _PORT, _CONFIG)), scratch, _PORT) as server:
-            works: dict[str, Callable[[], AbstractContextManager[object]]] = {
-                "Nothing": contextlib.nullcontext,
-                "A /16 being transferred": transferring,
-                "10 million names being rebuilt": partial(rebuilding, server, blocklist),
-                "10,000 idle TCP connections": partial(connected, 10_000),
-                "10,000 misses a second, the upstream silent": partial(
-                    Dnsperf, _PORT, misses, 10, *flood, core=cores()[1]
-                ),
-            }
-            results: dict[str, list[tuple[float, float, int]]] = {title: [] for title in works}
-            for title, work in arguments.rounds * list(works.items()):
-                options = ("-v", "-c", "8", "-q", "100", "-Q", str(arguments.rate))
-                with work(), Dnsperf(_PORT, scratch / "local", _SECONDS, *options, core=cores()[1]) as load:
-                    report = load.report()
-                percentiles = quantiles(report.latencies, n=100)
-                results[title].append(
-                    (percentiles[49] * 1e6, percentiles[98] * 1e6, report.sent - report.rcodes["NOERROR"])
-                )
-                time.sleep(2)  # for what is left of that work
-    heading("Meanwhile", "p50 µs", "p99 µs", "p99 to quiet", "Lost")
+        blocklist = names.write(scratch / "list", 10**7)
+        ours = servers.shardns(scratch, _PORT, _CONFIG)
+        theirs = servers.gdnsd(scratch / "gdnsd", _PEER_PORT, "local A 192.0.2.1\n")
+        server = stack.enter_context(servers.running(pinned(ours), scratch, _PORT))
+        stack.enter_context(servers.running(pinned(theirs), scratch / "gdnsd", _PEER_PORT))
+        works: dict[str, Callable[[], AbstractContextManager[object]]] = {
+            _PEER: contextlib.nullcontext,
+            "Nothing": contextlib.nullcontext,
+            "A /16 being transferred": transferring,
+            "10 million names being rebuilt": partial(rebuilding, server, blocklist),
+            "10,000 idle TCP connections": partial(connected, 10_000),
+            "10,000 misses a second, the upstream silent": partial(flooding, names.take(10**5), 10_000),
+        }
+        results: dict[str, list[Timing]] = {title: [] for title in works}
+        for title, work in arguments.rounds * list(works.items()):
+            port = _PEER_PORT if title == _PEER else _PORT
+            check(title, port, [_LOCAL])
+            with work():
+                results[title].append(time_queries(port, [_LOCAL.wire()], arguments.rate, _SECONDS, cores()[1]))
+            time.sleep(2)  # for what is left of that work
+    heading("Meanwhile", "q/s", "p50 µs", "p99 µs", "p99 to gdnsd's", "Lost")
     for title, rounds in results.items():
-        middles, tails, lost = zip(*rounds, strict=True)
-        to_quiet = spread([tail / quiet[1] for tail, quiet in zip(tails, results["Nothing"], strict=True)])
-        row(title, f"{median(middles):.0f}", f"{median(tails):.0f}", to_quiet, sum(lost))
+        middles, tails, lost, rates = zip(*rounds, strict=True)
+        to_peer = spread([tail / peer.p99 for tail, peer in zip(tails, results[_PEER], strict=True)])
+        row(title, f"{median(rates):,.0f}", f"{median(middles):.0f}", f"{median(tails):.0f}", to_peer, sum(lost))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,13 @@
-"""Running dnsperf against loopback, and reading its report."""
+"""Running dnsperf, and reading its report."""
 
+import contextlib
 import re
 import subprocess
 import tempfile
 from pathlib import Path
 from typing import NamedTuple, Self
+
+from perf.site import SITE
 
 
 class Report(NamedTuple):
@@ -21,10 +24,13 @@ class Dnsperf:
     """A run that ends by itself after `seconds`, whatever else `options` say."""
 
     def __init__(self, port: int, queries: Path, seconds: float, *options: str, core: int | None = None) -> None:
-        pin = [] if core is None else ["taskset", "-c", str(core)]
-        command = [*pin, "dnsperf", "-s", "127.0.0.1", "-p", str(port), "-d", str(queries), "-l", str(seconds)]
-        self._output = tempfile.TemporaryFile()  # noqa: SIM115 - a pipe would stall it once full
-        self._process = subprocess.Popen([*command, *options], stdout=self._output)
+        with contextlib.ExitStack() as stack:
+            place = SITE.shell or ([] if core is None else ["taskset", "-c", str(core)])
+            file = stack.enter_context(SITE.at_client(queries))
+            command = [*place, "dnsperf", "-s", SITE.server, "-p", str(port), "-d", file, "-l", str(seconds), *options]
+            self._output = stack.enter_context(tempfile.TemporaryFile())  # a pipe would stall it once full
+            self._process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=self._output)
+            self._held = stack.pop_all()
 
     def __enter__(self) -> Self:
         return self
@@ -32,7 +38,7 @@ class Dnsperf:
     def __exit__(self, *exception: object) -> None:
         self._process.kill()
         self._process.wait()
-        self._output.close()
+        self._held.close()
 
     def report(self) -> Report:
         """Waits for the end of the run."""

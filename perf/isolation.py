@@ -6,12 +6,17 @@ import subprocess
 import sys
 
 
-def enter_private_network(tools: dict[str, str]) -> None:
-    """Start this program again in a network namespace that has only loopback. `tools` maps programs to packages."""
+def require_programs(tools: dict[str, str]) -> None:
+    """`tools` maps programs to packages."""
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed shardns has its bytecode
     os.environ["PATH"] += ":/usr/sbin:/sbin"
-    if missing := [package for tool, package in {"ip": "iproute2", **tools}.items() if not shutil.which(tool)]:
+    if missing := [package for tool, package in tools.items() if not shutil.which(tool)]:
         sys.exit(f"Missing programs. To install them on Debian: sudo apt-get install {' '.join(missing)}")
+
+
+def enter_private_network(tools: dict[str, str]) -> None:
+    """Start this program again in a network namespace that has only loopback."""
+    require_programs({"ip": "iproute2", **tools})
     if os.environ.get("SHARDNS_PERF_ISOLATED") != str(os.getpid()):
         os.environ["SHARDNS_PERF_ISOLATED"] = str(os.getpid())
         os.execvp("unshare", ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else []), *sys.orig_argv])

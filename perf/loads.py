@@ -19,7 +19,7 @@ Command = Callable[[Path, int], list[str]]  # is given a directory and a port
 UPSTREAM_PORT = 5399
 # Its own upstream is never asked. It has one so that it sets RA, without which dnsmasq keeps nothing.
 UPSTREAM = '[hosts]\ninline = "192.0.2.1 *.test"\nttl = 86400\n[forward]\nupstreams = ["127.0.0.1:1"]'
-FORWARDING = f'[forward]\nupstreams = ["127.0.0.1:{UPSTREAM_PORT}"]\n'
+FORWARDING = f'[forward]\nupstreams = ["@ADDRESS@:{UPSTREAM_PORT}"]\n'
 
 _ASKED = 200_000  # different questions, which is more than a round has time for
 _HOSTS = 100_000
@@ -151,13 +151,13 @@ class Loads:
     @cached_property
     def hit(self) -> Load:
         pool = (
-            f'newServer("127.0.0.1:{UPSTREAM_PORT}"):setUp()\n'
+            f'newServer("@ADDRESS@:{UPSTREAM_PORT}"):setUp()\n'
             f'getPool(""):setCache(newPacketCache({4 * _CACHED}, {{maxTTL=86400}}))'
         )
         peers: dict[str, Command] = {
             "dnsdist": partial(servers.dnsdist, statements=pool),
             "Unbound": partial(servers.unbound, settings=""),
-            "dnsmasq": partial(servers.dnsmasq, directives=f"server=127.0.0.1#{UPSTREAM_PORT}"),
+            "dnsmasq": partial(servers.dnsmasq, directives=f"server=@ADDRESS@#{UPSTREAM_PORT}"),
         }
         questions = [Question(f"c{name}", _only("192.0.2.1")) for name in self._names.take(_CACHED)]
         return Load(FORWARDING, peers, lambda: questions, questions)
@@ -183,9 +183,8 @@ class Loads:
             for question in chance.choices(load.questions(), k=_ASKED * share // 100)
         ]
         chance.shuffle(questions)
-        questions = [
-            each for each in questions if each.type != "PTR" or each.name.split(".")[2] not in ("0", "1")
-        ]  # hosts
+        # In 10.0.0.0/15 the hosts' own names come before the pattern's.
+        questions = [each for each in questions if each.type != "PTR" or each.name.split(".")[2] not in ("0", "1")]
         return Load("".join(load.sections for load, _ in shares), {}, lambda: questions, self.hit.warming)
 
     @cached_property

@@ -10,6 +10,8 @@ import dns.message
 import dns.query
 import dns.rdatatype
 
+from perf.site import SITE
+
 
 class Question(NamedTuple):
     name: str
@@ -29,17 +31,30 @@ class Question(NamedTuple):
         return struct.pack(">6H", 0, 0x100, 1, 0, 0, 1) + question + opt
 
 
+def framed(questions: Iterable[Question]) -> bytes:
+    return b"".join(len(wire).to_bytes(2) + wire for wire in map(Question.wire, questions))
+
+
 def write_questions(path: Path, questions: Iterable[Question]) -> Path:
     """For `dnsperf -B`."""
-    path.write_bytes(b"".join(len(wire).to_bytes(2) + wire for wire in map(Question.wire, questions)))
+    path.write_bytes(framed(questions))
     return path
 
 
 def check(title: str, port: int, questions: Sequence[Question], also_right: Set[str] = frozenset()) -> None:
+    replies = (dns.query.udp(dns.message.from_wire(each.wire()), SITE.server, 5, port) for each in questions)
+    check_replies(title, questions, replies, also_right)
+
+
+def check_replies(
+    title: str,
+    questions: Sequence[Question],
+    replies: Iterable[dns.message.Message],
+    also_right: Set[str] = frozenset(),
+) -> None:
     """gdnsd may get one in a hundred wrong, as it does where routing rules nest in certain ways."""
     wrong = []
-    for question in questions:
-        reply = dns.query.udp(dns.message.from_wire(question.wire()), "127.0.0.1", 5, port)
+    for question, reply in zip(questions, replies, strict=True):
         records = {record.to_text() for rrset in reply.answer for record in rrset}
         if not records or not records <= question.right() | also_right:
             wrong.append(f"{records or reply.rcode().name} for {question.name}, not {question.right()}")

@@ -16,6 +16,8 @@ import dns.query
 import dns.rcode
 import psutil
 
+from perf.site import SITE
+
 PEERS = Path(__file__).parent / "peers"
 ZONE = "test"  # gdnsd needs every name in a zone
 ZONE_HEAD = "$TTL 60\n@ SOA ns hostmaster 1 3600 600 1209600 60\n@ NS ns\nns A 127.0.0.1\n"
@@ -28,7 +30,9 @@ def _configure(path: Path, port: int, data: str) -> str:
     """Fill in the template of the same name."""
     text = (PEERS / path.name).read_text().replace("@DATA@", data)
     path.parent.mkdir(exist_ok=True)
-    path.write_text(text.replace("@PORT@", str(port)).replace("@DIRECTORY@", str(path.parent)))
+    for word, value in {"PORT": port, "DIRECTORY": path.parent, "ADDRESS": SITE.server, "CLIENT": SITE.client}.items():
+        text = text.replace(f"@{word}@", str(value))
+    path.write_text(text)
     return str(path)
 
 
@@ -73,7 +77,7 @@ def dnsdist(directory: Path, port: int, statements: str) -> list[str]:
 def echo(directory: Path, port: int) -> list[str]:
     directory.mkdir()
     subprocess.run(["cc", "-O2", "-o", directory / "echo", PEERS / "echo.c"], check=True)
-    return [str(directory / "echo"), str(port)]
+    return [str(directory / "echo"), SITE.server, str(port)]
 
 
 class Cpu(NamedTuple):
@@ -114,7 +118,7 @@ class Server:
 
     def lookup(self, name: str, rtype: str) -> tuple[str, list[str]]:
         """The rcode and the answer's records."""
-        reply = dns.query.udp(dns.message.make_query(name, rtype), "127.0.0.1", 2, self.port)
+        reply = dns.query.udp(dns.message.make_query(name, rtype), SITE.server, 2, self.port)
         return dns.rcode.to_text(reply.rcode()), [record.to_text() for rrset in reply.answer for record in rrset]
 
 
@@ -133,7 +137,7 @@ def running(command: list[str], directory: Path, port: int) -> Iterator[Server]:
 
 def _responds(port: int) -> bool:
     with contextlib.suppress(dns.exception.Timeout, dns.query.BadResponse):  # that is, to an earlier probe
-        dns.query.udp(dns.message.make_query(ZONE, "SOA", "CH"), "127.0.0.1", 0.005, port)
+        dns.query.udp(dns.message.make_query(ZONE, "SOA", "CH"), SITE.server, 0.005, port)
         return True
     return False
 

@@ -1,6 +1,6 @@
-/* The least that a UDP server can do: send each datagram back, marked as a reply. Usage: echo PORT */
+/* The least that a UDP server can do: send each datagram back, marked as a reply. Usage: echo ADDRESS PORT */
 #define _GNU_SOURCE
-#include <netinet/in.h>
+#include <arpa/inet.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/socket.h>
@@ -15,8 +15,8 @@ int main(int argc, char **argv)
     static struct mmsghdr messages[BATCH];
     struct sockaddr_in own = {
         .sin_family = AF_INET,
-        .sin_port = htons(argc == 2 ? atoi(argv[1]) : 0),
-        .sin_addr.s_addr = htonl(INADDR_LOOPBACK),
+        .sin_port = htons(argc == 3 ? atoi(argv[2]) : 0),
+        .sin_addr.s_addr = inet_addr(argc == 3 ? argv[1] : "127.0.0.1"),
     };
     int room = 4 << 20, sock = socket(AF_INET, SOCK_DGRAM, 0);
 
