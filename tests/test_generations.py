@@ -159,21 +159,55 @@ def test_a_damaged_segment_is_built_again(server, kind, damage):
     assert kind == "manifest" or not path.exists()
 
 
+def small_disk(directory):
+    """Under the state directory. Returns the name of a file to fill it with."""
+    (directory / "state").mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=256k", "none", directory / "state"], check=True)
+    return directory / "state/filler"
+
+
+def fill(filler):
+    with pytest.raises(OSError, match="No space"):
+        filler.write_bytes(bytes(2**20))
+
+
 @pytest.mark.namespace
 def test_a_full_disk_stops_changes_but_not_answers(tmp_path):
-    (tmp_path / "state").mkdir()
-    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=256k", "none", tmp_path / "state"], check=True)
+    filler = small_disk(tmp_path)
     with Appliance(tmp_path) as server:
         server.serve_hosts(HOSTS)
-        with pytest.raises(OSError, match="No space"):
-            (tmp_path / "state/filler").write_bytes(bytes(2**20))
+        fill(filler)
         server.write("hosts", "192.0.2.2 a.test")
         assert "No space left on device" in server.run("reload").stderr
         server.stop()
         assert server.start().lookup("a.test") == ["192.0.2.1"]
-        (tmp_path / "state/filler").unlink()
+        filler.unlink()
         server.report("reload")
         assert server.lookup("a.test") == ["192.0.2.2"]
+
+
+@pytest.mark.namespace
+def test_a_start_serves_the_last_generation_however_much_of_the_next_fits_the_disk(tmp_path):
+    filler = small_disk(tmp_path)
+    with Appliance(tmp_path) as server:
+        server.serve_hosts(HOSTS, '[[zone]]\nname = "test"', workers=1).stop()
+        server.write("hosts", "192.0.2.2 a.test")
+        fill(filler)
+        os.truncate(filler, filler.stat().st_size - 4096)  # for the source's segment, and not for the name table
+        assert server.start().lookup("a.test") == ["192.0.2.1"]
+        eventually(lambda: "No space left on device" in (server.status()["error"] or ""))
+        filler.unlink()
+        eventually(lambda: server.lookup("a.test") == ["192.0.2.2"])
+
+
+@pytest.mark.namespace
+def test_what_a_killed_build_left_does_not_keep_the_first_start_from_the_disk(tmp_path):
+    filler = small_disk(tmp_path)
+    with Appliance(tmp_path) as server:
+        server.segments.mkdir()
+        fill(filler)
+        filler.rename(server.segments / "blocklist-0123456789abcdef.segment")
+        assert server.serve_hosts(HOSTS, workers=1).lookup("a.test") == ["192.0.2.1"]
 
 
 def test_a_second_worker_holds_no_second_copy_of_the_index(appliance):

@@ -10,6 +10,7 @@ from appliance.builder.download import copies_but
 from appliance.builder.feeds import Feed, commit, in_groups, read_group
 from appliance.builder.file_watch import FileWatch
 from appliance.builder.following import RECONCILE_SECONDS, follow
+from appliance.builder.ledger import Built, SourceKey
 from appliance.builder.mirror import read_whole
 from appliance.builder.plan import Plan
 from appliance.builder.publisher import Served, publish, restore_versions
@@ -67,7 +68,10 @@ class Builder:
         """Publish the first generation. Only sources that have no last good version can hold it up, or fail it."""
         self._tasks.create_task(self._files.listen())
         async with self._configuring:
-            feeds = list(self.feeds.values())
+            feeds, last_good = list(self.feeds.values()), self._committed()
+            # What killed builds have left may be all the room that there is.
+            kept = [*last_good.values(), *self.shelf.restored.values(), *self.shelf.derived.values()]
+            await asyncio.to_thread(delete, self.shelf.all_but({file for built in kept for file in built.files}))
             fetching = [
                 feed for feed in feeds if feed.key.place == "url" and not (feed.committed or feed.copy.receipt())
             ]
@@ -83,9 +87,7 @@ class Builder:
                 for group in in_groups(feed for feed in changing if feed.key.place != "url" or feed.copy.receipt())
             ]
             await asyncio.gather(_wait(downloads, _DOWNLOAD_PATIENCE), _wait(updates, _START_PATIENCE))
-            await self._publish(first=True)
-            if self.served is None:
-                raise OperatorError(self.failure)
+            await self._publish_first(last_good)
             self._follow()
             self._started.set()
             self._tasks.create_task(self._settle_serials())
@@ -196,11 +198,25 @@ class Builder:
 
         await asyncio.shield(self._tasks.create_task(update()))  # a build or a publication is never cut short
 
-    async def _publish(self, first: bool = False) -> None:
+    def _committed(self) -> dict[SourceKey, Built]:
+        return {key: feed.committed for key, feed in self.feeds.items() if feed.committed}
+
+    async def _publish_first(self, last_good: dict[SourceKey, Built]) -> None:
+        """A disk may have had room for a source's new version and none for the rest. The last generation needs none."""
+        await self._publish(first=self._committed())
+        if self.served is None and last_good:
+            self.serials = Serials(self.store, self.serials.prefix, restore_versions(self.shelf))
+            await self._publish(first=self._committed() | last_good)
+            await self._publish()
+        if self.served is None:
+            raise OperatorError(self.failure)
+
+    async def _publish(self, first: dict[SourceKey, Built] | None = None) -> None:
+        """What is committed, unless it is given the sources of the `first` generation."""
         async with self._publishing:
-            if self.served is None and not first:
+            if self.served is None and first is None:
                 return
-            sources = {key: feed.committed for key, feed in self.feeds.items() if feed.committed}
+            sources = self._committed() if first is None else first
             began = time.monotonic()
             try:
                 served = await publish(self.shelf, self.plan, sources, self._announced.value, self.serials)
