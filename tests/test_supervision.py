@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import os
 import re
+import resource
 import signal
 import socket
 import time
@@ -132,6 +133,17 @@ def test_a_crash_loop_backs_off_and_recovers(appliance):
     ]
     assert appliance.lookup("a.test") == ["192.0.2.1"]
     assert time.monotonic() - began > 1.5
+
+
+def test_a_supervisor_without_descriptors_replaces_the_builder_once_it_has_some(appliance):
+    supervisor = psutil.Process(appliance.serve_hosts(HOSTS, workers=1).process.pid)
+    limits = supervisor.rlimit(resource.RLIMIT_NOFILE)
+    supervisor.rlimit(resource.RLIMIT_NOFILE, (3, limits[1]))
+    appliance.children("builder")[0].kill()
+    eventually(lambda: "Too many open files; starting it again in 0.1 s" in appliance.log)
+    assert appliance.lookup("a.test") == ["192.0.2.1"]
+    supervisor.rlimit(resource.RLIMIT_NOFILE, limits)
+    assert appliance.status()["ready"]
 
 
 def test_a_replaced_builder_keeps_the_configuration_in_force(appliance):

@@ -1,6 +1,7 @@
 """The firewall's process: it hears answers from the workers, and keeps the sets filled."""
 
 import contextlib
+import logging
 import socket
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +15,8 @@ from shm.board import Board
 from shm.manifest import read_manifest
 from shm.segment import SegmentError
 from workers.transport.outbox import take_messages
+
+log = logging.getLogger(__name__)
 
 _CHECK_SECONDS = 1.0
 _STEPS_A_TURN = 50
@@ -35,7 +38,13 @@ class _Firewall:
             nursery.start_soon(self._follow)
             nursery.start_soon(self._review_when_wanted)
             nursery.start_soon(self._keep_filled)
-            await trio.serve_listeners(self._attend, [trio.SocketListener(trio.socket.from_stdlib_socket(listener))])
+            workers = trio.SocketListener(trio.socket.from_stdlib_socket(listener))
+            while True:
+                try:
+                    nursery.start_soon(self._attend, await workers.accept())
+                except OSError as error:
+                    log.error("cannot take a worker's connection: %s", error.strerror)
+                    await trio.sleep(_CHECK_SECONDS)
 
     def _catch_up(self) -> None:
         """Also before each answer, as a worker may be a generation ahead."""
@@ -69,7 +78,7 @@ class _Firewall:
 
     async def _attend(self, stream: trio.SocketStream) -> None:
         received = bytearray()
-        with contextlib.suppress(trio.BrokenResourceError):
+        with stream.socket, contextlib.suppress(trio.BrokenResourceError):
             async for data in stream:
                 received += data
                 self._catch_up()

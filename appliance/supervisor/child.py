@@ -5,6 +5,7 @@ import os
 import signal
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 from appliance.lineage import become_child
 from appliance.logs import log_as
@@ -27,15 +28,17 @@ class Child:
         self._last_beat = self._missed_checks = self._deaths_in_a_row = 0
         self._started = 0.0
 
-    def start(self) -> None:
+    def start(self, provide: Callable[[], AbstractContextManager[object]] = nullcontext) -> None:
+        """`provide` opens what the child inherits. If that fails, it is tried again later, as a fork is."""
         parent = os.getpid()
         self._started, self._missed_checks = time.monotonic(), 0
         # Blocked until the child has replaced the supervisor's handlers.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         try:
-            self.pid = os.fork()
-            if self.pid == 0:
-                self._run(parent)
+            with provide():
+                self.pid = os.fork()
+                if self.pid == 0:
+                    self._run(parent)
         except OSError as error:
             self._schedule(f"cannot be forked: {error.strerror}")
         finally:

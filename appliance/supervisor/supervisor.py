@@ -113,11 +113,14 @@ class Supervisor:
         if not self._builder.pid and self._builder.due <= now:
             self._hear_builder()  # its predecessor's last words
             self._board.builder_heartbeat.value = 0  # until it beats, it would lose a SIGHUP
-            self._line, self._builder_end = map(Line, Pipe())
-            with self._builder_end.connection:
-                self._builder.start()
+            self._builder.start(self._new_line)
         if self._crew and self._has_generation:
             self._crew.start_due(now)
+
+    def _new_line(self) -> contextlib.AbstractContextManager[object]:
+        """Returns the builder's end."""
+        self._line, self._builder_end = map(Line, Pipe())
+        return self._builder_end.connection
 
     def _check(self, children: list[Child]) -> None:
         for child in children:
