@@ -1,0 +1,1 @@
+"""The real daemon under load and changes, while one fault follows another."""

@@ -1,0 +1,69 @@
+"""`make soak`: four fifths of the time on etcd, and the rest on the embedded store."""
+
+import argparse
+import os
+import secrets
+import shutil
+import signal
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tests.soak import faults
+from tests.soak.daemon import run
+from tests.soak.run import SPARING_ALL, SPARING_NONE, SPARING_THE_SUPERVISOR, Pace, Soak
+
+_PACE = Pace(queries=3000, pause=0.05, linger=2, say=lambda line: print(line, flush=True))
+_ALLOWANCE = 2048  # KiB, for the allocators' fragments
+
+
+def _isolate():
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    os.environ["PATH"] += ":/usr/sbin:/sbin"
+    if missing := [tool for tool in ("cc", "ip", "mount", "nft", "unshare") if not shutil.which(tool)]:
+        sys.exit(f"The soak needs {', '.join(missing)}: see tools/install-test-tools.sh")
+    if os.environ.get("SHARDNS_SOAK_ISOLATED") != str(os.getpid()):
+        os.environ["SHARDNS_SOAK_ISOLATED"] = str(os.getpid())
+        os.execvp("unshare", ["unshare", "--net", "--mount", "--map-root-user", *sys.orig_argv])
+    run("ip", "link", "set", "lo", "up")
+
+
+def _on_etcd(soak, until):
+    gentle = [*SPARING_ALL, faults.silence_etcd]
+    soak.deal(gentle, until(0.1))  # warms up the cache, the pools and each path of failure
+    with soak.without_growth(_ALLOWANCE):
+        soak.deal(gentle, until(0.45))
+    with soak.without_growth(_ALLOWANCE, "supervisor"):
+        soak.deal(SPARING_THE_SUPERVISOR, until(0.6))
+    soak.deal([*SPARING_THE_SUPERVISOR, *2 * SPARING_NONE, faults.restart_on_a_full_disk], until(0.8))
+
+
+def _on_the_embedded_store(soak, until):
+    to_the_store = [faults.fill_the_disk, faults.restart_on_a_full_disk, faults.kill_the_builder]
+    soak.deal([*to_the_store, *SPARING_NONE, faults.starve_the_builder, faults.step_the_clock], until(1))
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.soak", description=__doc__)
+    parser.add_argument("--minutes", type=float, default=10, help="it takes longer if each fault needs that")
+    parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6), help="of the faults and their order")
+    arguments = parser.parse_args()
+    _isolate()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    directory, began = Path(tempfile.mkdtemp(prefix="shardns-soak-")), time.monotonic()
+    print(f"Seed {arguments.seed}. The daemon's logs are in {directory}, and stay there after a failure.", flush=True)
+    reports = []
+    for store, schedule in (("etcd", _on_etcd), ("embedded", _on_the_embedded_store)):
+        soak = Soak(f"Store: {store}", _PACE, arguments.seed)
+        with soak.running(directory / store, with_etcd=store == "etcd"):
+            schedule(soak, lambda share: began + share * arguments.minutes * 60 - time.monotonic())
+        reports.append(soak.report)
+    print("", *reports, sep="\n")
+    if any(report.complaints for report in reports):
+        sys.exit(1)
+    shutil.rmtree(directory)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,241 @@
+"""The faults. Each makes sure that it has struck, and returns once the daemon is free to recover."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import resource
+import signal
+import socket
+import time
+
+import dns.edns
+import dns.flags
+import psutil
+
+from appliance.api.reverse_pb2 import ReverseZone
+from appliance.errors import OperatorError
+from tests.rig.machine import eventually
+from tests.soak.daemon import is_alive, run
+from tests.soak.model import STORED_ZONE
+from tests.soak.recovery import errors_in
+from tests.soak.writer import call_api
+
+_DAY = 86400
+
+
+def _excusing(*verdicts):
+    def mark(fault):
+        fault.excuses = verdicts
+        return fault
+
+    return mark
+
+
+def _kill(soak, role, number=signal.SIGKILL):
+    victim, said = soak.random.choice(eventually(lambda: soak.daemon.children(role))), soak.daemon.listen_to_log()
+    victim.send_signal(number)
+    eventually(lambda: f"(pid {victim.pid}) was ended by signal 9" in said())
+    return said()
+
+
+def _status_shows(soak, cause):
+    time.sleep(0.05)
+    with contextlib.suppress(OperatorError):
+        return any(cause in error for error in errors_in(soak.daemon.report()))
+
+
+@_excusing("lost")
+def kill_a_worker(soak):
+    _kill(soak, "worker")
+
+
+@_excusing("lost")
+def stop_a_worker(soak):
+    assert "hangs; killing it" in _kill(soak, "worker", signal.SIGSTOP)
+
+
+def kill_the_builder(soak):
+    eventually(soak.writer.busy.locked)
+    time.sleep(soak.random.uniform(0, 0.02))
+    _kill(soak, "builder")
+
+
+def kill_a_build(soak):
+    def strikes():
+        soak.writer.replace_list()
+        said = soak.daemon.listen_to_log()
+        while "list: " not in said():
+            for build in soak.daemon.children("build"):
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    build.kill()
+            time.sleep(0.01)
+            assert time.monotonic() < deadline, "the list is not built"
+        return "the build process failed" in said()  # or it was too quick
+
+    deadline = time.monotonic() + 60
+    with soak.writer.busy:
+        eventually(strikes, 60)
+
+
+def kill_the_firewall(soak):
+    """The set is flushed too, so its successor must put back what it finds in the cache."""
+    _kill(soak, "firewall")
+    run("nft", "flush set inet soak vpn")
+    eventually(lambda: soak.daemon.firewall_set().count("expires") >= 10)
+
+
+@_excusing("lost")
+def kill_the_supervisor(soak):
+    children = psutil.Process(soak.daemon.process.pid).children(recursive=True)
+    soak.model.health_is_known = False
+    soak.daemon.process.kill()
+    soak.daemon.process.wait()
+    eventually(lambda: not any(map(is_alive, children)))
+    time.sleep(0.1)  # systemd's RestartSec
+    soak.daemon.start()
+
+
+@_excusing("lost")
+def damage_segments(soak):
+    """The name table and the lists always, the others by chance, and the manifest every second time."""
+    daemon, chance = soak.daemon, soak.random
+    soak.model.health_is_known = False
+    assert daemon.stop() == 0
+    with_manifest = len(soak.report.recoveries["damage segments"]) % 2
+    for path in sorted(daemon.segments.glob("*.segment")) + [daemon.segments / "manifest"] * with_manifest:
+        if not (content := bytearray(path.read_bytes())):
+            continue
+        at, harm = chance.randrange(len(content)), chance.choice(["flip", "truncate", "delete", "spare"])
+        harm = {"names": "flip", "blocklist": "truncate"}.get(path.name.partition("-")[0], harm)
+        if harm == "flip" or path.name == "manifest":
+            content[at] ^= 1 << chance.randrange(8)
+            path.write_bytes(content)
+        elif harm == "truncate":
+            os.truncate(path, at)
+        elif harm == "delete":
+            path.unlink()
+    said = daemon.listen_to_log()
+    daemon.start()
+    assert ("building everything again" if with_manifest else "building it again") in said()
+
+
+def _part_from_etcd(soak, state):
+    """The writer has a way of its own to etcd, as on another machine, so there is something to catch up with."""
+    soak.cable.state = state
+    eventually(lambda: _status_shows(soak, "etcd at"))
+    stored = soak.writer.acknowledged.total()
+    eventually(lambda: soak.writer.acknowledged.total() > stored, 60)
+    soak.linger()
+    soak.cable.state = "up"
+
+
+def cut_etcd_off(soak):
+    _part_from_etcd(soak, "cut")
+
+
+def silence_etcd(soak):
+    _part_from_etcd(soak, "silent")
+
+
+@contextlib.contextmanager
+def _full_disk(soak):
+    path = soak.daemon.state / "ballast"
+    with path.open("wb", buffering=0) as ballast:
+
+        def fill():
+            try:
+                while True:
+                    ballast.write(bytes(2**16))
+            except OSError as error:
+                if error.errno != errno.ENOSPC:
+                    raise
+
+        def is_felt():
+            fill()  # again, as the daemon deletes old segments
+            if soak.cable:
+                return _status_shows(soak, "No space left on device")
+            return any("disk is full" in each for each in soak.writer.refusals[refused:])
+
+        refused = len(soak.writer.refusals)
+        eventually(is_felt, 60)
+        ballast.truncate(ballast.tell() - soak.random.randrange(12) * 4096)  # room for a part of a change
+        yield
+        soak.linger()
+    path.unlink()
+
+
+def fill_the_disk(soak):
+    with _full_disk(soak):
+        pass
+
+
+@_excusing("lost")
+def restart_on_a_full_disk(soak):
+    with _full_disk(soak):
+        time.sleep(soak.random.uniform(0, 1))
+        kill_the_supervisor(soak)
+
+
+@contextlib.contextmanager
+def _no_descriptors(soak, processes):
+    """Gives what they log. With a limit below all that they hold, closing one does not help them."""
+    said, limits = soak.daemon.listen_to_log(), processes[0].rlimit(resource.RLIMIT_NOFILE)
+    for process in processes:
+        process.rlimit(resource.RLIMIT_NOFILE, (3, limits[1]))
+    yield said
+    soak.linger()
+    for process in processes:
+        assert is_alive(process), "the lack of descriptors has ended it"
+        process.rlimit(resource.RLIMIT_NOFILE, limits)
+
+
+@_excusing("lost", "failed")
+def starve_the_workers(soak):
+    with _no_descriptors(soak, soak.daemon.children("worker")) as said:
+        eventually(lambda: "Too many open files" in said())
+
+
+def starve_the_builder(soak):
+    admin = "127.0.0.1", soak.daemon.admin_port
+    with _no_descriptors(soak, soak.daemon.children("builder")) as said, socket.create_connection(admin):
+        eventually(lambda: "cannot run a health check: Too many open files" in said())
+
+
+@_excusing("lost")
+def starve_the_firewall(soak):
+    """It needs a descriptor for each new worker."""
+    with _no_descriptors(soak, soak.daemon.children("firewall")) as said:
+        _kill(soak, "worker")
+        eventually(lambda: "Too many open files" in said())
+
+
+def starve_the_supervisor(soak):
+    """It needs descriptors for each new builder."""
+    with _no_descriptors(soak, [psutil.Process(soak.daemon.process.pid)]) as said:
+        _kill(soak, "builder")
+        eventually(lambda: "Too many open files" in said())
+
+
+def step_the_clock(soak):
+    """Forwards, and then back to before the start. The load checks TTLs meanwhile, and the writer serials."""
+    daemon = soak.daemon
+
+    def is_limited():
+        return daemon.ask("h0.soak.test", source="127.0.1.1").flags & dns.flags.TC
+
+    def builder_time():
+        return asyncio.run(call_api(daemon, "GetReverseZone", ReverseZone, id=STORED_ZONE)).updated_at.seconds
+
+    cookie = dns.edns.CookieOption(bytes(8), b"")
+    for sign in (1, -1):
+        offset = sign * soak.random.randrange(2 * _DAY, 4000 * _DAY)
+        eventually(is_limited)
+        daemon.set_clock(offset)
+        ages = [source.age for source in daemon.report().sources]
+        assert all(0 <= age <= time.monotonic() - soak.began + 1 for age in ages), f"sources have ages of {ages}"
+        (cookie,) = daemon.ask("h0.soak.test", options=[cookie]).options
+        assert abs(int.from_bytes(cookie.server[4:8]) - time.time() - offset) < 3600, "the old cookie is not replaced"
+        eventually(lambda offset=offset: time.sleep(0.1) or abs(builder_time() - time.time() - offset) < 3600)
+        eventually(lambda: time.sleep(0.05) or not is_limited())
+        soak.await_changes()

@@ -1,0 +1,57 @@
+"""Telling whether the daemon is whole again. Nothing here nudges it."""
+
+import socket
+
+from appliance.errors import OperatorError
+from tests.rig.admin import fetch
+from tests.soak.load import over_tcp
+
+
+def errors_in(report):
+    parts = [report, *report.sources, *report.sets, *filter(None, [report.etcd])]
+    return [part.error for part in parts if part.error]
+
+
+def what_is_amiss(daemon, model):
+    """The first thing, or None. The writer must be at rest."""
+    if daemon.process.poll() is not None:
+        raise AssertionError(f"the supervisor has exited with status {daemon.process.returncode}")
+    try:
+        return _in_status(daemon.report()) or _in_answers(daemon, model) or _in_the_rest(daemon, model)
+    except (OperatorError, OSError) as error:
+        return str(error)
+
+
+def _in_status(report):
+    if errors := errors_in(report):
+        return f"status shows {errors}"
+    if not report.ready or any(worker.generation != report.generation for worker in report.workers):
+        return f"not all workers serve generation {report.generation}"
+    if sorted(check.healthy for check in report.health) != [False, True, True]:
+        return "the dead server is not the one that is down"
+    return None
+
+
+def _in_answers(daemon, model):
+    questions = [register.question(register.stored) for register in (*model.registers, model.list)]
+    questions += [job(0) for job in model.jobs]
+    replies = over_tcp(daemon.port, questions)
+    for number, question in enumerate(questions):
+        if number not in replies or question.verdict(replies[number]) != "right":
+            return f"{question.job}: {question.wire[10:]} gets {replies.get(number)}"
+    for _ in range(32):  # ports, so that the queue of each worker has run dry
+        with daemon.connect(socket.SOCK_DGRAM) as sock:
+            sock.settimeout(1)
+            sock.send(bytes(2) + questions[0].wire)
+            if questions[0].verdict(sock.recv(4096)) != "right":
+                return "a worker lags"
+    return _in_status(daemon.report())
+
+
+def _in_the_rest(daemon, model):
+    question, address = model.new_firewall_question()
+    if not over_tcp(daemon.port, [question]) or address not in daemon.firewall_set():
+        return "a new address is not in the firewall's set"
+    if fetch(daemon.admin_port, "/metrics")[0] != 200:
+        return "there are no metrics"
+    return None

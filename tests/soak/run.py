@@ -1,0 +1,153 @@
+"""One daemon's soak: setting it up, dealing the faults, and the verdict. It needs network and mount namespaces."""
+
+import contextlib
+import itertools
+import random
+import re
+import time
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+from tests.rig.appliance import Appliance
+from tests.rig.etcd import Cable, Etcd, etcd_binary
+from tests.rig.machine import eventually
+from tests.soak import faults
+from tests.soak.daemon import Daemon, small_disk
+from tests.soak.growth import watching
+from tests.soak.load import Load
+from tests.soak.model import Model
+from tests.soak.neighbours import HEALTHY, Neighbours
+from tests.soak.recovery import what_is_amiss
+from tests.soak.report import Report
+from tests.soak.writer import Writer
+
+_RECOVERY_SECONDS = 90  # more than the longest pause before a retry
+
+SPARING_ALL = [
+    *(faults.step_the_clock, faults.kill_a_build, faults.cut_etcd_off, faults.fill_the_disk),
+    *(faults.starve_the_workers, faults.starve_the_builder),
+]
+SPARING_THE_SUPERVISOR = [
+    *(faults.kill_a_worker, faults.stop_a_worker, faults.kill_the_builder, faults.kill_the_firewall),
+    *(faults.starve_the_firewall, faults.starve_the_supervisor),
+]
+SPARING_NONE = [faults.kill_the_supervisor, faults.damage_segments]
+
+
+class Pace(NamedTuple):
+    queries: int  # a second
+    pause: float  # between two changes
+    linger: float  # the longest that a fault lasts once it has struck
+    say: object = lambda _: None  # is told of each fault
+
+
+class Soak:
+    def __init__(self, title, pace, seed):
+        self.report, self.model, self.random = Report(title), Model(), random.Random(seed)
+        self.daemon = self.cable = self.load = self.writer = None
+        self.began = time.monotonic()
+        self._pace, self._seed, self._running = pace, seed, []
+
+    @contextlib.contextmanager
+    def running(self, directory, with_etcd):
+        """What goes wrong inside ends up in the report."""
+        try:
+            with contextlib.ExitStack() as stack:
+                self._set_up(stack, directory, with_etcd)
+                try:
+                    yield
+                except AssertionError:
+                    self.report.complaints.append(f"during '{self.load.fault}': {traceback.format_exc(-3)}")
+        finally:
+            self.report.seconds = time.monotonic() - self.began
+        self._conclude()
+
+    def deal(self, choice, seconds=0):
+        """Each of the faults once, in a random order, and so on until the time is up."""
+        deadline = time.monotonic() + seconds
+        for lap in itertools.count():
+            for fault in self.random.sample(choice, len(choice)):
+                if lap and time.monotonic() > deadline:
+                    return
+                self._suffer(fault)
+            if time.monotonic() > deadline:
+                return
+
+    def without_growth(self, allowance, *names):
+        """Of the processes with these names, or of all."""
+        processes = {name: each for name, each in self.daemon.processes().items() if name in names or not names}
+        return watching(processes, allowance, self.report)
+
+    def await_changes(self):
+        """One of each kind."""
+        served = self.writer.served
+        eventually(lambda: self.writer.served >= served + 3, 60)
+
+    def linger(self):
+        """The end of a fault. Further changes would wake a daemon that does not recover by itself."""
+        time.sleep(self.random.uniform(0, self._pace.linger))
+        self.writer.wanted.clear()
+
+    def _set_up(self, stack, directory, with_etcd):
+        self.daemon = daemon = stack.enter_context(Daemon(directory))
+        neighbours = stack.enter_context(contextlib.closing(Neighbours()))
+        elsewhere, section = daemon, ""
+        if with_etcd:
+            etcd = Etcd(etcd_binary("pypi"), stack.enter_context(small_disk(directory / "etcd", "1g")))
+            stack.enter_context(contextlib.closing(etcd)).start()
+            self.cable = stack.enter_context(contextlib.closing(Cable(etcd.port)))
+            elsewhere, section = Appliance(directory / "etcd"), etcd.section.replace(etcd.url, self.cable.url)
+            elsewhere.configure(etcd.section)
+        self.model.install(daemon, neighbours.port, section)
+        daemon.start()
+        self.load = Load(self.model, daemon.port, self._pace.queries, self._seed)
+        self.writer = Writer(self.model, daemon, self._pace.pause, elsewhere)
+        self.writer.begin()
+        self._recover()
+        pool = stack.enter_context(ThreadPoolExecutor())
+        stack.callback(self.load.end)
+        stack.callback(self.writer.end)
+        self._running = [pool.submit(work) for work in (self.load.run_udp, self.load.run_tcp, self.writer.run)]
+
+    def _suffer(self, fault):
+        self.writer.wanted.set()
+        self.await_changes()
+        time.sleep(self.random.uniform(0, self._pace.linger / 2))
+        self.load.drain()
+        self.load.fault = name = fault.__name__.replace("_", " ")
+        with self.load.excusing(getattr(fault, "excuses", ())):
+            fault(self)
+            seconds = self._recover()
+        self.load.drain()
+        self.load.fault = "no fault"
+        self.report.recoveries[name].append(seconds)
+        self._pace.say(f"{time.monotonic() - self.began:5.0f} s  {name}: whole again after {seconds:.1f} s")
+
+    def _recover(self):
+        began = time.monotonic()
+        self.writer.wanted.clear()
+        with self.writer.busy:
+            while amiss := what_is_amiss(self.daemon, self.model):
+                assert time.monotonic() < began + _RECOVERY_SECONDS, f"it does not recover: {amiss}"
+                time.sleep(0.1)
+        for register in (*self.model.registers, self.model.list):
+            register.served = register.stored
+        self.model.health_is_known = True
+        return time.monotonic() - began
+
+    def _conclude(self):
+        for work in self._running:
+            work.result()
+        report, load, writer, places = self.report, self.load, self.writer, self.model.first_places
+        report.asked, report.outcomes = load.asked, load.outcomes
+        report.acknowledged, report.refused = writer.acknowledged, len(writer.refusals)
+        report.complaints += writer.complaints + load.wrong
+        report.complaints += [
+            f"{count} queries {verdict} during '{fault}'"
+            for (verdict, fault, excused), count in load.outcomes.items()
+            if verdict in ("lost", "failed") and not excused
+        ]
+        report.complaints += re.findall(r"^.*\n *(?:\+ Exception Group )?Traceback.*(?:\n .*)*", self.daemon.log, re.M)
+        if abs(places[HEALTHY[0]] - 0.75 * places.total()) > 3 * places.total() ** 0.5:  # seven standard deviations
+            report.complaints.append(f"weights of 3 and 1 gave the first places {dict(places)}")
