@@ -20,16 +20,14 @@ class Block(NamedTuple):
     length: int
 
     @classmethod
-    def of_apex(cls, name: bytes) -> Self:
-        """The addresses under a well-formed reverse name, or one as in RFC 2317."""
+    def of_apex(cls, name: bytes, zone_length: int) -> Self:
+        """The addresses under a well-formed reverse name, or one as in RFC 2317, where 0-31 may be a /27 or a /31."""
         *labels, family, _ = name_text(name).split(".")
         if family == "ip6":
             return cls(16, bytes.fromhex("".join(labels[::-1]).ljust(32, "0")), 4 * len(labels))
         length = 8 * len(labels)
-        if labels and (classless := re.fullmatch(r"(\d+)[/-](\d+)", labels[0])):
-            first, second = int(classless[1]), int(classless[2])
-            is_length = 24 < second <= 32 and not first % 2 ** (32 - second)
-            labels[0], length = classless[1], second if is_length else 32 - (second - first).bit_length()
+        if labels and (classless := re.match(r"(\d+)[/-]", labels[0])):
+            labels[0], length = classless[1], zone_length
         return cls(4, bytes(map(int, labels[::-1])).ljust(4, b"\0"), length)
 
     @property
@@ -83,7 +81,7 @@ def encode_generator(labels: int, organisation: int, base: bytes, head: bytes) -
 def patterns_of(owner: bytes, rrsets: list[tuple[int, int, int, list[bytes]]]) -> Iterator[StoredPattern]:
     for rdata in (rdata for role, _, _, rdatas in rrsets if role == Role.PATTERNS for rdata in rdatas):
         length, first, _, _, zone, head_size = _PATTERN_HEAD.unpack_from(rdata)
-        above = Block.of_apex(owner)
+        above = Block.of_apex(owner, length)
         start = int.from_bytes(above.first) | (first and first << 8 * above.size - above.length - above.unit)
         block = Block(above.size, start.to_bytes(above.size), length)
         yield StoredPattern(block, zone, rdata[_PATTERN_HEAD.size + head_size :])

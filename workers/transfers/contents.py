@@ -44,7 +44,7 @@ class ZoneContents:
     def survey(self, max_addresses: int) -> Iterator[None]:
         """Comes first. Raises TooLargeError."""
         if self._prefix_length >= 0:
-            self._blocks.append(Block.of_apex(self._apex))
+            self._blocks.append(Block.of_apex(self._apex, self._prefix_length))
         for node in self._nodes(_ARPA):
             if not node:
                 yield None

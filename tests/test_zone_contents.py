@@ -1,0 +1,67 @@
+"""What a transfer of a zone with patterns holds, without a daemon."""
+
+import dns.name
+import dns.rdata
+import pytest
+
+from tests.rig.engine import Answerer
+from tests.test_reverse import arpa, zones
+from workers.transfers.contents import ZoneContents
+
+HEAD = "$TTL 60\n@ SOA ns.test. root.test. 1 1 1 1 1\n@ NS ns.test.\n"
+
+
+def contents(answerer, apex):
+    """All but the apex's SOA and NS, with owners relative to it."""
+    origin = dns.name.from_text(apex)
+    zone = ZoneContents(answerer.engine.view, answerer.board, origin.to_wire())
+    list(zone.survey(65536))
+    return sorted(
+        f"{dns.name.from_wire(owner, 0)[0] - origin} {dns.rdata.from_wire('IN', rtype, rdata, 0, len(rdata))}"
+        for owner, rtype, _, rdata in filter(None, zone.records())
+        if owner != origin.to_wire()
+    )
+
+
+@pytest.mark.parametrize(
+    ("block", "label", "hosts"),
+    [
+        ("0/27", "0/27", range(32)),
+        ("0/27", "0-27", range(32)),
+        ("0/27", "0-31", range(32)),
+        ("16/28", "16-31", range(16, 32)),
+        ("0/31", "0-31", range(2)),
+        ("64/26", "64-127", range(64, 128)),
+    ],
+)
+def test_a_classless_zone_under_each_of_its_names(block, label, hosts):
+    answerer = Answerer(zones((f"192.0.2.{block}", "h{4}.test")))
+    assert contents(answerer, f"{label}.2.0.192.in-addr.arpa") == sorted(f"{n} h{n}.test." for n in hosts)
+
+
+def test_ipv6_in_both_directions():
+    answerer = Answerer(zones(("2001:db8::10/124", "{short}.z.test")) + '[[zone]]\nname = "z.test"')
+    digits = "0123456789abcdef"
+    assert contents(answerer, arpa("2001:db8::10")[2:]) == [f"{n} 2001-db8--1{n}.z.test." for n in digits]
+    assert contents(answerer, "z.test") == [f"2001-db8--1{n} 2001:db8::1{n}" for n in digits]
+
+
+def test_patterns_inside_a_zone_file_give_each_address_once():
+    config = zones(("192.0.2.0/30", "a{4}.test"), ("192.0.2.2/31", "b{4}.test"), ("192.0.3.0/31", "c{4}.test"))
+    config += '[[zone]]\nname = "0.192.in-addr.arpa"\nfile = "zone"\n[[zone]]\nname = "3.0.192.in-addr.arpa"'
+    answerer = Answerer(config, zone=HEAD + "1.2 PTR own.test.\n9.2 PTR nine.test.\n")
+    assert contents(answerer, "0.192.in-addr.arpa") == [
+        "0.2 a0.test.",
+        "1.2 own.test.",
+        "2.2 b2.test.",
+        "3 localhost.",
+        "3.2 b3.test.",
+        "9.2 nine.test.",
+    ]
+
+
+def test_a_zone_inside_a_pattern_is_delegated():
+    config = zones(("10.0.0.0/23", "{ip}.test"), ("10.1.0.0/16", "{ip}.test"))
+    answerer = Answerer(config + '[[zone]]\nname = "0.10.in-addr.arpa"\n[[zone]]\nname = "1.0.10.in-addr.arpa"')
+    expected = ["1 localhost.", *(f"{n}.0 10-0-0-{n}.test." for n in range(256))]
+    assert contents(answerer, "0.10.in-addr.arpa") == sorted(expected)
