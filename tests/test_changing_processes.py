@@ -102,7 +102,7 @@ def test_an_upgrade_runs_the_code_on_disk_or_leaves_the_old(appliance, monkeypat
     appliance.write("rules", "ads.test")
     appliance.configure(HOSTS + '[[blocklist]]\nsource = "rules"\n')
     with monkeypatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(code))
+        patch.setenv("PYTHONPATH", str(code), prepend=os.pathsep)
         patch.chdir(code)
         appliance.start()
     before, good = pids(appliance), appliance.config.read_text()

@@ -3,12 +3,12 @@
 import ast
 import importlib.util
 import marshal
+import struct
 from pathlib import Path
 
 from tests.branches.sites import CALLED, Sites
 
 _IMPORT = "from tests.branches.marks import mark as _mark_, mark_truth as _mark_truth_"
-_UNCHECKED = (1).to_bytes(4, "little") + bytes(8)  # PEP 552: use this bytecode without a look at the source
 
 
 def compile_with_probes(path: Path, sites: Sites) -> None:
@@ -19,7 +19,10 @@ def compile_with_probes(path: Path, sites: Sites) -> None:
     code = compile(ast.fix_missing_locations(module), path.resolve(), "exec", dont_inherit=True)
     cached = Path(importlib.util.cache_from_source(str(path)))
     cached.parent.mkdir(exist_ok=True)
-    cached.write_bytes(importlib.util.MAGIC_NUMBER + _UNCHECKED + marshal.dumps(code))
+    head = struct.pack(
+        "<4s4xII", importlib.util.MAGIC_NUMBER, int(path.stat().st_mtime), path.stat().st_size
+    )  # PEP 552
+    cached.write_bytes(head + marshal.dumps(code))
     sites.save()
 
 
