@@ -128,6 +128,18 @@ def test_an_organisation_neither_sees_nor_changes_nor_shadows_anothers(appliance
         denied += [rival("ListReverseZones", org_id="acme"), create(rival, "10.2.0.0/16", "{ip}.bank.test")]
         assert set(denied) == {"PERMISSION_DENIED"}
         assert create(rival, "10.2.0.0/16", "{4}-{3}.rival.test").org_id == "rival"
+        assert create(acme, "172.0.0.0/8") == "PERMISSION_DENIED"
+        assert create(caller(channel, "root"), "172.16.0.0/16") == "ALREADY_EXISTS"
+        assert acme("ResolvePtrForIp", ip="172.16.0.1") == "NOT_FOUND"
+        assert [create(acme, cidr).cidr for cidr in ("10.0.0.0/24", "10.0.0.0/15")] == ["10.0.0.0/24", "10.0.0.0/15"]
+        invalid = [
+            create(acme, "10.4.0.0/16", ttl=2**31),
+            create(acme, "10.4.0.0/16", project_id="a\nb"),
+            acme("ListReverseZones", page_token="x"),
+            acme("ResolvePtrForIp", ip="x"),
+            acme("SetPtrOverride", ip="10.1.0.1", ptr="a..test"),
+        ]
+        assert set(invalid) == {"INVALID_ARGUMENT"}
         assert appliance.lookup("1-2.rival.test") == ["10.1.2.1"]
         with ThreadPoolExecutor() as pool:
             for third in range(5):

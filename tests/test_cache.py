@@ -109,6 +109,17 @@ def test_a_loop_of_cnames_is_no_answer(resolver):
     assert resolver(lambda query: reply_to(query, "@ 9 CNAME b.test.; b.test. 9 CNAME @")) is Fault.MALFORMED
 
 
+def test_a_signed_alias_and_the_proof_that_its_target_does_not_exist(resolver):
+    answer = f"a.test. 9 CNAME b.test.; a.test. 9 {SIGNATURE.format('CNAME')}"
+    proof = f"{SOA.replace('900', '9')}; test. 9 {SIGNATURE.format('SOA')}; 00000000.test. 9 NSEC3 1 0 0 - 00000001 A"
+    signed, plain = (
+        resolver(lambda query: reply_to(query, answer, proof, rcode="NXDOMAIN"), want_dnssec=dnssec)
+        for dnssec in (True, False)
+    )
+    assert lines(signed) == f"{answer}; {proof}".split("; ")
+    assert [line.split()[2] for line in lines(plain)] == ["CNAME", "SOA"]
+
+
 def test_dnssec_passes_through(resolver):
     def respond(query):
         proof = f"z.test. 9 NSEC zz.test. A; z.test. 9 {SIGNATURE.format('NSEC')}"

@@ -8,6 +8,7 @@ import subprocess
 import pytest
 
 from appliance.errors import OperatorError
+from appliance.state_dir import default_state_dir
 from tests.rig.appliance import SHARDNS, Appliance, shardns
 from tests.rig.engine import config_from
 from tests.rig.machine import eventually
@@ -22,6 +23,7 @@ name = "advertising"
 source = "allowed"
 action = "allow"
 """
+ROUTE = '[[route]]\nnames = ["a.test"]\nsource = "a"\ndefault = 1\npops = { 1 = ["::1"] }\n'
 
 
 @pytest.fixture(scope="module")
@@ -99,6 +101,22 @@ def test_flags_need_no_file_and_the_state_directory_may_be_deep(tmp_path):
             process.terminate()
 
 
+@pytest.mark.parametrize(
+    ("variables", "user", "expected"),
+    [
+        ({"STATE_DIRECTORY": "/a:/b", "XDG_STATE_HOME": "/c"}, 0, "/a"),
+        ({"XDG_STATE_HOME": "/c"}, 0, "/c/shardns"),
+        ({}, 0, "/var/lib/shardns"),
+        ({"HOME": "/home/u"}, 1000, "/home/u/.local/state/shardns"),
+    ],
+)
+def test_the_default_state_directory(monkeypatch, variables, user, expected):
+    for name in ("STATE_DIRECTORY", "XDG_STATE_HOME", "HOME"):
+        monkeypatch.setenv(name, variables.get(name, ""))
+    monkeypatch.setattr(os, "geteuid", lambda: user)
+    assert str(default_state_dir()) == expected
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_configuration_saved_on_windows_and_named_by_the_environment(tmp_path, encoding):
     (tmp_path / "c.toml").write_text('[hosts]\r\ninline = "192.0.2.1 bücher.test"\r\n', encoding=encoding)
@@ -158,6 +176,19 @@ def test_a_mistake_gets_one_line(arguments, status, message):
         ('[blocking]\nipv4 = ["::1"]', "blocking.ipv4[0]"),
         ('[blocking]\nmode = "drop"', "blocking.mode: Invalid enum value 'drop'"),
         ('[etcd]\nendpoints = ["https://a:b@127.0.0.1"]', "without a login or a path"),
+        ('[etcd]\nendpoints = ["https://a"]\nkey = "b"', "key needs cert"),
+        ('[[zone]]\nname = "a.test"\nfile = "store:/a/"', "needs one key, not the prefix store:/a/"),
+        (2 * ROUTE, "a.test is in two routes"),
+        (ROUTE.replace("1 = ", '01 = ["::2"], 1 = '), "PoP 1 is there twice"),
+        (2 * '[[reverse_zone]]\ncidr = "10.0.0.0/8"\npattern = "a"\n', "reverse zone 10.0.0.0/8 is there twice"),
+        (2 * '[[forward.rule]]\ndomains = ["a.test"]\nupstreams = ["::1"]\n', "a.test is in two rules"),
+        ('[server]\nlisten = ["0.0.0.0:5"]\n[forward]\nupstreams = ["127.0.0.9:5"]', "is this appliance itself"),
+        ('[cache]\nsize = "1KiB"', "size is not from 64KiB"),
+        ("[cache]\nmin_ttl = 2\nmax_ttl = 1", "min_ttl is above max_ttl"),
+        ('[[ipset]]\ntable = "inet a"', "it names no set"),
+        ('[[ipset]]\nipv4 = "a"', "nftables needs a table"),
+        ('[[ipset]]\nipv4 = "a"\nbackend = "ipset"\ntable = "inet a"', "table is for nftables only"),
+        ('[admin]\nclient_ca = "a"', "key and client_ca need cert"),
     ],
 )
 def test_a_configuration_error_names_place_and_cause(text, message):

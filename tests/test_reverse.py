@@ -65,6 +65,8 @@ def arpa(text):
         ("70.64-127.2.0.192.in-addr.arpa", ["single.example.com."], "64-127.2.0.192"),
         ("5.64/26.2.0.192.in-addr.arpa", "NXDOMAIN", "64/26.2.0.192"),
         ("5.0/26.2.0.192.in-addr.arpa", "REFUSED", None),
+        *[(f"65.{label}.2.0.192.in-addr.arpa", "REFUSED", None) for label in ("64/127", "64_26", "64/26x", "64-126")],
+        ("1000.10.in-addr.arpa", "NXDOMAIN", "10"),
         (arpa("2001:db8::1"), ["2001-0db8-0000-0000-0000-0000-0000-0001.v6.example.com."], "8.b.d.0.1.0.0.2"),
         (arpa("2001:db8:7::1"), ["2001-db8-7--1.v6.example.com."], "7.0.0.0.8.b.d.0.1.0.0.2"),
         (arpa("2001:db8:4::"), ["2001-db8-4--0.v6.example.com."], "4.0.0.0.8.b.d.0.1.0.0.2"),
@@ -101,6 +103,11 @@ def test_pointers(reverse, name, expected, apex):
         ("v6.example.com A", "NODATA"),
         ("2001-db8-4--0.v6.example.com AAAA", ["2001:db8:4::"]),
         ("2001-db8-4-0--1.v6.example.com AAAA", "NXDOMAIN"),
+        ("2001-db8-4--g.v6.example.com AAAA", "NXDOMAIN"),
+        ("c100x.example.com A", "NXDOMAIN"),
+        ("c100.example.com ANY", ["192.0.2.100"]),
+        ("100.2.0.192.in-addr.arpa ANY", ["c100.example.com."]),
+        ("10.in-addr.arpa ANY", ["localhost. hostmaster.localhost. 1 3600 600 1209600 60"]),
     ],
 )
 def test_generated_names(reverse, question, expected):
@@ -113,6 +120,19 @@ def test_a_name_above_generated_ones_exists():
         "NODATA",
         ["10.1.2.1"],
         "NXDOMAIN",
+    ]
+
+
+def test_a_delegation_holds_below_a_patterns_apex_but_not_above():
+    config = zones(("10.1.0.0/16", "{ip}.test"), ("10.2.3.0/24", "{ip}.test"))
+    file = "$TTL 60\n@ SOA ns.test. root.test. 1 1 1 1 1\n@ NS ns.test.\n5.1 NS other.test.\n2 NS other.test.\n"
+    reverse = Answerer(config + '[[zone]]\nname = "10.in-addr.arpa"\nfile = "zone"', zone=file)
+    replies = [reverse.ask(arpa(address), "PTR") for address in ("10.1.4.1", "10.1.5.1", "10.2.3.1", "10.2.4.1")]
+    assert [str((reply.answer + reply.authority)[0][0]) for reply in replies] == [
+        "10-1-4-1.test.",
+        "other.test.",
+        "10-2-3-1.test.",
+        "other.test.",
     ]
 
 
@@ -157,6 +177,7 @@ def test_the_most_specific_zone_names_an_address_and_the_name_leads_back(address
         (("10.0.0.0/8", 49 * "a" + "{ip}.test"), "a label of more than 63"),
         (("10.0.0.0/8", "{4}-.test"), "ends with a dash"),
         (("10.0.0.0/8", "{4}..test"), "an empty label"),
+        (("10.0.0.0/8", "{4}ü.test"), "ASCII"),
         (("10.0.0.1/8", "{ip}.test"), "host bits set"),
         (("10.0.0.0/8", "{ip}.test", 'overrides = { "11.0.0.1" = "a.test" }'), "11.0.0.1 is not in 10.0.0.0/8"),
     ],

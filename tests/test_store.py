@@ -8,10 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from appliance.builder.validation import validate
+from appliance.errors import OperatorError
 from appliance.store import embedded, large_values
 from appliance.store.interface import StoreError, read_one
 from appliance.store.large_values import put_value, resolve, sweep
 from tests.rig.appliance import SHARDNS, opened_store
+from tests.rig.engine import config_from
 from tests.rig.etcd import Etcd, etcd_binary
 
 SOURCES = '[hosts]\nsources = ["store:/hosts"]\n[[blocklist]]\nsource = "store:/ads"\n[[blocklist]]\nsource = "big"\n'
@@ -148,3 +151,37 @@ def test_an_embedded_store_of_a_later_version_is_left_alone(appliance):
         database.execute("PRAGMA user_version = 99")
     assert "its format is version 99" in appliance.run("block", "add", "b.test").stderr
     assert appliance.start().lookup("a.test") == ["0.0.0.0"]
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "verdict"),
+    [
+        ("/ads", "a.test", None),
+        ("/ads", "a.test\n???", "1 lines are skipped"),
+        ("/ads", "???", "no line makes a rule"),
+        ("/new", "10.0.0.0/8 1", "it reads as routes"),
+        ("/new", "192.0.2.1 a.test b.test", "it reads as hosts"),
+        ("/new", "||a.test^", "it reads as blocklist"),
+        ("/new", "???", "as hosts, value:1: "),
+        ("/shardns/v1/chunks/a", "a.test", "where shardns keeps the parts"),
+    ],
+)
+def test_a_value_is_judged_before_it_is_stored(key, value, verdict):
+    judging = validate(config_from(SOURCES), key, value.encode(), "value")
+    if value == "???" or "chunks" in key:
+        with pytest.raises(OperatorError, match=verdict):
+            asyncio.run(judging)
+    else:
+        note = asyncio.run(judging)
+        assert verdict in note if verdict else note is None
+
+
+def test_a_damaged_host_hides_no_other_and_can_be_removed(appliance):
+    appliance.configure()
+    store, layout = opened_store(appliance)
+    asyncio.run(store.commit({}, {f"{layout.hosts}a.test": b"oops", f"{layout.hosts}b.test": b"::1 b.test"}))
+    listed = appliance.run("host", "list")
+    assert (listed.stdout, "'oops' is not an IP address" in listed.stderr) == ("::1 b.test\n", True)
+    assert "the store has no host b.test ::2" in appliance.run("host", "remove", "b.test", "::2").stderr
+    appliance.report("host", "remove", "a.test")
+    assert list(asyncio.run(read_one(store, layout.hosts)).values) == [f"{layout.hosts}b.test"]

@@ -1,6 +1,7 @@
 """Master files, and hosts that lay over them."""
 
 import dns.flags
+import dns.message
 import dns.rcode
 import pytest
 
@@ -86,6 +87,7 @@ def lines(reply):
             ],
         ),
         ("www.z.test CNAME", "NOERROR", ["www.z.test. 300 CNAME web.z.test."]),
+        ("www.z.test ANY", "NOERROR", ["www.z.test. 300 CNAME web.z.test."]),
         ("web.z.test TXT", "NOERROR", ["web.z.test. 300 CNAME x.wild.z.test.", SOA]),
         ("away.z.test A", "NOERROR", ["away.z.test. 300 CNAME www.elsewhere.test."]),
         ("secret.z.test A", "NOERROR", ["secret.z.test. 300 CNAME printer.lan."]),
@@ -170,3 +172,28 @@ def test_a_wrong_zone_is_refused_and_its_names_are_not_denied(text, message):
     zone = Answerer(CONFIG, zone=text, hosts="")
     assert message in zone.feeds[1].failure
     assert zone.lookup("a.z.test") == "SERVFAIL"
+
+
+def test_a_dname_that_would_make_too_long_a_name():
+    target = 3 * f"{60 * 'x'}." + "test."  # 189 bytes
+    zone = Answerer(CONFIG, zone=f"{ZONE}long DNAME {target}", hosts="")
+    fitting, longer = (zone.ask(f"{63 * 'a'}.{label}.long.z.test") for label in ("b", "bb"))
+    assert (fitting.rcode(), len(fitting.answer[1][0].target.to_wire())) == (dns.rcode.NOERROR, 255)
+    assert (longer.rcode(), lines(longer)) == (dns.rcode.YXDOMAIN, [f"long.z.test. 300 DNAME {target}"])
+
+
+def test_a_dname_at_the_apex():
+    zone = Answerer(CONFIG, zone="$TTL 9\n@ SOA a. b. 1 1 1 1 1\n@ NS a.\n@ DNAME lan.", hosts="")
+    assert zone.lookup("printer.z.test") == ["192.0.2.9", "lan.", "printer.lan."]
+    assert zone.lookup("z.test", "NS") == ["a."]
+
+
+def test_a_trusted_client_is_referred_unless_it_asks_for_recursion():
+    zone = Answerer(CONFIG + '[forward]\nupstreams = ["127.0.0.1:1"]', zone=ZONE, hosts="")
+    assert lines(zone.ask("x.sub.z.test", flags=0)) == REFERRAL
+    assert not zone.exchange(dns.message.make_query("x.sub.z.test", "A").to_wire())  # left to the forwarder
+
+
+def test_a_referral_tells_nobody_of_a_host_outside_the_zones():
+    zone = Answerer(CONFIG, zone=f"{ZONE}inner NS printer.lan.", hosts="")
+    assert lines(zone.ask("inner.z.test", client="203.0.113.9")) == ["inner.z.test. 300 NS printer.lan."]
