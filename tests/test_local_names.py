@@ -10,6 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from appliance.sources.hosts import read_hosts
+from appliance.sources.text import Document, SourceError
 from tests.rig.engine import Answerer
 
 OUTSIDER = "203.0.113.9"  # only ever handed to the engine
@@ -173,3 +175,33 @@ def test_trusted_ranges(trusted):
     for client in [*clients, "::1", "::2", "2001:db8:7fff::1", "2001:db8:8000::", "ffff::"]:
         inside = any(ipaddress.ip_address(client) in ipaddress.ip_network(network) for network in trusted)
         assert local.lookup("host.test", client=client) == (["192.0.2.1"] if inside else "REFUSED"), client
+
+
+def test_a_route_with_addresses_of_one_family():
+    route = '[[route]]\nnames = ["cdn.test"]\nsource = "table"\ndefault = 1\npops = { 1 = ["2001:db8::1"] }'
+    cdn = Answerer(route, table="10.0.0.0/8 1")
+    assert [cdn.lookup("cdn.test", rtype) for rtype in ("A", "AAAA", "ANY")] == ["NODATA", *2 * [["2001:db8::1"]]]
+
+
+@pytest.mark.parametrize("options", ["", "# +etcdhosts weight=2"])
+def test_addresses_that_outgrow_a_datagram_come_whole_by_stream(options):
+    addresses = [f"192.0.2.{number}" for number in range(100)]
+    local = Answerer('[hosts]\nsources = ["hosts"]', hosts="".join(f"{each} a.test {options}\n" for each in addresses))
+    datagram = dns.message.from_wire(local.exchange(dns.message.make_query("a.test", "A").to_wire()))
+    assert (datagram.flags & dns.flags.TC, datagram.answer) == (dns.flags.TC, [])
+    assert local.lookup("a.test") == sorted(addresses)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("192.0.2.1%lo a.test", "is not an IP address"),
+        ("192.0.2.1 a.test # +etcdhosts weight", "'weight' is not an option"),
+        ("192.0.2.1 a.test # +etcdhosts weight=\u0663", "is not a number"),
+        (f"192.0.2.1 a.test # +etcdhosts ttl={5000 * '9'}", "is not a number"),
+    ],
+    ids=["interface", "no value", "foreign digit", "long number"],
+)
+def test_a_line_that_is_nearly_right_is_refused(line, message):
+    with pytest.raises(SourceError, match=f"^hosts:2: .*{message}"):
+        read_hosts(Document("hosts", data=f"::1 a.test # +etcdhosts\n{line}".encode()))

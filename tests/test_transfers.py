@@ -93,6 +93,7 @@ def test_what_a_transfer_holds(appliance):
     assert [transfer(appliance, name) for name in ("mail.z.test", "10.in-addr.arpa")] == ["NOTAUTH", "REFUSED"]
     assert "16,777,216 addresses, and transfer.max_addresses is 65,536" in appliance.log
     assert transfer(appliance, "z.test", source="127.0.0.2") == "REFUSED"
+    assert appliance.lookup("z.test", "AXFR") == "REFUSED"  # over UDP
 
 
 def test_ixfr(appliance):
@@ -103,9 +104,22 @@ def test_ixfr(appliance):
         assert len(send(query, "127.0.0.1", 30, appliance.port, one_rr_per_rrset=True).answer) == count
 
 
+def test_no_secondary_gets_a_zone_that_lacks_a_sources_names(appliance):
+    appliance.configure(
+        f'{ALLOW}[hosts]\nsources = ["http://127.0.0.1:{free_port()}/hosts"]\n[[zone]]\nname = "z.test"'
+    )
+    assert transfer(appliance.start(), "z.test") == "SERVFAIL"
+
+
+def test_a_zone_with_more_names_than_are_read_at_once(appliance):
+    hosts = {f"h{number}.z.test." for number in range(4500)}
+    appliance.serve_hosts("".join(f"::1 {host}\n" for host in hosts), f'{ALLOW}[[zone]]\nname = "z.test"', workers=1)
+    assert {record.split()[0] for record in transfer(appliance, "z.test")} == {"z.test.", *hosts}
+
+
 def test_tsig(appliance, monkeypatch):
     def error_of(key):
-        query = dns.message.make_query("z.test", "SOA")
+        query = dns.message.make_query("z.test", "SOA", use_edns=0)
         query.use_tsig(key)
         with appliance.connect() as sock:
             sock.send(query.to_wire())
