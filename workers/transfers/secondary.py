@@ -16,7 +16,6 @@ import dns.rdatatype
 import dns.renderer
 import dns.rrset
 import dns.tsig
-import dns.wire
 
 from shm.board import Board
 from shm.counters import Lane
@@ -143,14 +142,11 @@ def _tsig_refusal(packet: bytes, key: dns.tsig.Key | None, error: dns.rcode.Rcod
 
 
 def _tsig_start(packet: bytes) -> int:
-    parser = dns.wire.Parser(packet, 4)
-    counts = parser.get_struct("!4H")
+    at, counts = 12, struct.unpack_from(">4H", packet, 4)
     for number in range(sum(counts) - 1):
-        parser.get_name()
-        parser.get_bytes(4 if number < counts[0] else 8)
-        if number >= counts[0]:
-            parser.get_counted_bytes(2)
-    return parser.current
+        at += dns.name.from_wire(packet, at)[1]
+        at += 4 if number < counts[0] else 10 + int.from_bytes(packet[at + 8 : at + 10])
+    return at
 
 
 def _serial_of(soa: Record) -> int:

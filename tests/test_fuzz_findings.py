@@ -1,0 +1,33 @@
+"""Inputs that tests/fuzz found a fault with."""
+
+import base64
+import time
+
+import dns.message
+import dns.rcode
+import dns.rrset
+import dns.tsig
+
+from tests.rig.engine import Answerer
+from workers.addresses import pack_client
+from workers.transfers.secondary import Secondaries
+
+KEY = dns.tsig.Key("xfr", bytes(32))
+
+
+def answer_secondary(packet):
+    config = '[[zone]]\nname = "z.test"\n[transfer]\nallow = ["::1"]\ntsig = { name = "xfr", secret_file = "key" }'
+    server = Answerer(config, key=base64.b64encode(KEY.secret))
+    (reply,) = Secondaries(server.engine, server.board).answer(packet, pack_client("::1"), stream=True)
+    return dns.message.from_wire(reply, keyring=False)
+
+
+def test_a_compressed_ixfr_from_a_wrong_clock_gets_badtime(monkeypatch):
+    query = dns.message.make_query("z.test", "IXFR", use_edns=0)
+    query.authority.append(dns.rrset.from_text("z.test.", 0, "IN", "SOA", ". . 1 0 0 0 0"))
+    query.use_tsig(KEY)
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "time", lambda: 1e9)
+        packet = query.to_wire()
+    reply = answer_secondary(packet)
+    assert (reply.rcode(), reply.tsig_error, bool(reply.mac)) == (dns.rcode.NOTAUTH, dns.rcode.BADTIME, True)
