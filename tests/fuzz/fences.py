@@ -1,0 +1,44 @@
+"""Buffers of which AddressSanitizer knows the exact bounds, so that reading one byte too many is reported."""
+
+import ctypes
+
+from shm.segment import Segment
+
+_HEAD = bytes.__basicsize__ - 1  # of a bytes object; its hash comes last
+
+_poison = ctypes.CFUNCTYPE(None, ctypes.c_size_t, ctypes.c_size_t)(("__asan_poison_memory_region", ctypes.CDLL(None)))
+_new_bytes = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_char_p, ctypes.c_ssize_t)(
+    ("PyBytes_FromStringAndSize", ctypes.pythonapi)
+)
+_start_of = ctypes.PYFUNCTYPE(ctypes.c_size_t, ctypes.py_object)(("PyByteArray_AsString", ctypes.pythonapi))
+
+
+def fenced(data):
+    """A copy with the hash before it and the NUL after it out of bounds. Python shares those of under two bytes."""
+    copy = _new_bytes(data, len(data))
+    if len(copy) > 1:
+        _poison(id(copy) + _HEAD - 8, 8)
+        _poison(id(copy) + _HEAD + len(copy), 1)
+    return copy
+
+
+def fenced_array(data):
+    copy = bytearray(data)
+    if copy:
+        _poison(_start_of(copy) + len(copy), 1)
+    return copy
+
+
+def fence_segments():
+    """From now on each array of a segment is copied out of its mapping, where an overrun would land in the next."""
+    open_segment = Segment.__init__
+
+    def open_and_fence(segment, *arguments, **options):
+        open_segment(segment, *arguments, **options)
+        segment.arrays = [memoryview(fenced_array(array)) if array else _nothing() for array in segment.arrays]
+
+    Segment.__init__ = open_and_fence
+
+
+def _nothing():
+    return memoryview(fenced_array(bytes(16)))[16:]

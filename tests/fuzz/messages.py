@@ -1,0 +1,48 @@
+"""What holds for every reply, whatever the query was. dnspython is the judge."""
+
+import contextlib
+from functools import lru_cache
+
+import dns.exception
+import dns.flags
+import dns.message
+
+
+def is_answerable(packet):
+    return len(packet) >= 12 and not packet[2] & 0x80
+
+
+def check_envelope(packet, reply, stream):
+    """The id, opcode, question and size."""
+    assert reply[:2] == packet[:2], "another id"
+    assert reply[2] & 0xF8 == 0x80 | packet[2] & 0x78, "not a reply of that opcode"
+    if reply[4:6] == b"\0\0":
+        assert reply[3] & 0xF or packet[4:6] == b"\0\0", "NOERROR without the question"
+    else:
+        end = question_end(reply)
+        assert (reply[4:6], reply[12:end]) == (packet[4:6], packet[12:end]), "another question"
+    assert len(reply) <= (65535 if stream else 512 if len(reply) <= 512 else _udp_limit(packet)), "too large"
+
+
+def check_reply(packet, reply, stream):
+    check_envelope(packet, reply, stream)
+    _parse(bytes([0, 0, reply[2] & 0x87]) + reply[3:])  # as a QUERY, since dnspython asks more of an UPDATE
+
+
+def question_end(message):
+    at = 12
+    while at < len(message) and message[at]:
+        at += 1 + message[at]
+    return at + 5
+
+
+@lru_cache(1024)
+def _parse(reply):
+    message = dns.message.from_wire(reply, keyring=False)
+    assert not (message.flags & dns.flags.TC and message.answer), "TC with records"
+
+
+def _udp_limit(packet):
+    with contextlib.suppress(dns.exception.DNSException, NotImplementedError):
+        return min(max(dns.message.from_wire(packet, keyring=False).payload, 512), 1232)
+    return 1232 if b"\0\0\x29" in packet else 512

@@ -1,0 +1,169 @@
+"""What clients send. The first byte of an input chooses the client and the transport."""
+
+import struct
+import time
+
+import dns.edns
+import dns.message
+import dns.rdata
+import dns.rrset
+import dns.tsig
+
+from shm.counters import Lane
+from tests.fuzz import clock
+from tests.fuzz.fences import fenced, fenced_array
+from tests.fuzz.messages import check_reply, is_answerable
+from tests.fuzz.served import CLIENTS, KEY, MAX_TTL, QUESTIONS, SECONDARY_CLIENT, TRUSTED, Served, query_for
+from tests.rig.upstream import reply_to
+from workers.answering.engine import SECONDARY, Engine
+from workers.forwarding.answers import failure, make_query, read_reply
+from workers.transfers.secondary import Secondaries
+from workers.transport.framing import answer_frames
+
+_STREAM, _SIGN, _SLOW_CLOCK = 4, 8, 16
+_WORDS = [
+    *(b"\0\0\x29\x04\xd0\0\0\0\0\0\0", b"\0\x08\0\x07\0\1\x18\0\x0a\0\0", b"\0\x0a\0\x08", b"\xc0\x0c"),
+    *(b"\0\xfa\0\xff", b"\0\xfb\0\1", b"\0\xfc\0\1", b"\0\xff\0\1", b"\1z\4test\0", b"\7in-addr\4arpa\0"),
+    *(b"\3ip6\4arpa\0", b"\1*", b"\1f", b"\003255", b"\x3f" + 63 * b"a", 32 * b"\1a"),
+]
+
+
+def _signed(query):
+    query.use_tsig(KEY)
+    return query.to_wire()
+
+
+def _served_with_cache():
+    served = Served()
+    answers = {
+        "www.up.test": f"@ {MAX_TTL} CNAME a.up.test.; a.up.test. {MAX_TTL} A 192.0.2.80",
+        "none.open.test": f"@ {MAX_TTL} CNAME track2.test.; track2.test. {MAX_TTL} A 192.0.2.81",
+    }
+    for name, answer in answers.items():
+        query = query_for(name, "A")
+        need = served.engine.answer(query.to_wire(), TRUSTED)[1]["need"]
+        served.board.cache.put(read_reply(need, query.id, reply_to(query, answer).to_wire(), 0, MAX_TTL, 0))
+    return served
+
+
+class Queries:
+    """As a worker has them: first to the engine of the UDP threads, and then to the patient one."""
+
+    words, max_size = _WORDS, 600
+
+    def __init__(self):
+        served = _served_with_cache()
+        self._patient, self._fast = served.engine, Engine(served.view, Lane(), served.board, False)
+        self.seeds = [b"\0" + query_for(*question).to_wire() for question in QUESTIONS]
+        for number, client in enumerate(CLIENTS):
+            self.seeds += [bytes([number]) + packet for packet in self._with_options(client)]
+
+    def _with_options(self, client):
+        subnet = dns.edns.ECSOption("10.1.8.0", 24) if client == TRUSTED else dns.edns.ECSOption("2001:db8::", 56)
+        first = query_for("www.z.test", "A", options=[subnet, dns.edns.CookieOption(b"a cookie", b"")]).to_wire()
+        cookies = dns.message.from_wire(self._patient.answer(first, client)[0]).get_options(dns.edns.COOKIE)
+        yield first
+        yield query_for("medium.z.test", "TXT", options=cookies, payload=700, want_dnssec=True).to_wire()
+        yield query_for("x.sub.z.test", "A", flags=0).to_wire()
+        yield _signed(query_for("z.test", "AXFR"))
+
+    def check(self, data):
+        if not data:
+            return
+        packet, client, stream = fenced(data[1:]), CLIENTS[data[0] & 3], bool(data[0] & _STREAM)
+        clock.advance(1)
+        early, first = self._fast.answer(packet, client, stream)
+        reply, why = self._patient.answer(packet, client, stream)
+        if early:
+            check_reply(packet, early, stream)
+        if first["stage"] not in ("deferred", "limited"):
+            assert (first["stage"], early[:12]) == (why["stage"], reply[:12]), "the engines differ"
+        if why["stage"] == "deferred":
+            assert dns.message.from_wire(make_query(why["need"], 0, True)).question
+            reply, why = self._patient.answer(packet, client, stream, fenced(failure(why["need"])))
+        if why["need"] is SECONDARY:
+            assert client == SECONDARY_CLIENT
+        elif is_answerable(packet):
+            check_reply(packet, reply, stream)
+        else:
+            assert not reply
+        if client != TRUSTED:
+            assert why["stage"] not in ("blocked", "cached", "failed"), "a stranger got what is for trusted clients"
+
+
+class Framing:
+    """A stream, in pieces of a size that the input chooses, gets what its queries get one by one."""
+
+    words, max_size = [*_WORDS, b"\0\0", b"\0\x0c", b"\xff\xff"], 1500
+
+    def __init__(self):
+        self._engine = _served_with_cache().engine
+        frames = [query_for(*question).to_wire(prepend_length=True) for question in QUESTIONS]
+        self.seeds = [bytes([4 * at]) + b"".join(frames[at : at + 2]) for at in range(0, len(frames), 4)]
+        for client, question in enumerate([("a.test", "A"), ("z.test", "AXFR"), ("large.z.test", "TXT")]):
+            self.seeds.append(bytes([252 + client]) + 18 * query_for(*question).to_wire(prepend_length=True))
+
+    def check(self, data):
+        if not data:
+            return
+        client, piece = CLIENTS[data[0] & 3], 1 + (data[0] >> 2) ** 2
+        received, output, waiting = b"", b"", []
+        for at in range(1, len(data), piece):
+            received = fenced_array(received + data[at : at + piece])
+            while any(taken := answer_frames(self._engine, received, client)):
+                output += taken[0]
+                waiting += [(need, packet) for need, packet in taken[1] if packet is not None]
+        packets, rest = _split(data[1:])
+        alone = [(packet, *self._engine.answer(packet, client, True)) for packet in packets]
+        answered = [(packet, reply) for packet, reply, _ in alone if reply]
+        replies, excess = _split(output)
+        assert (received, excess) == (rest, b"")
+        assert waiting == [(why["need"], packet) for packet, reply, why in alone if why["need"] and not reply]
+        for reply, (packet, expected) in zip(replies, answered, strict=True):
+            assert (reply[:12], len(reply)) == (expected[:12], len(expected))  # addresses rotate
+            check_reply(packet, reply, True)
+
+
+def _split(stream):
+    messages = []
+    while len(stream) >= (end := 2 + int.from_bytes(stream[:2])):
+        messages.append(stream[2:end])
+        stream = stream[end:]
+    return messages, stream
+
+
+class SecondaryQueries:
+    """Transfers and signed queries, which the engine leaves to Python. An input may ask to be signed, by any clock."""
+
+    words, max_size = _WORDS, 400
+
+    def __init__(self):
+        served = Served()
+        self._engine, self._secondaries = served.engine, Secondaries(served.engine, served.board)
+        incremental = query_for("z.test", "IXFR", use_edns=0)
+        incremental.authority.append(dns.rrset.from_text("z.test.", 0, "IN", "SOA", ". . 1 0 0 0 0"))
+        questions = [("64/30.2.0.192.in-addr.arpa", "AXFR"), ("10.in-addr.arpa", "AXFR"), ("large.z.test", "TXT")]
+        queries = [incremental, *(query_for(*question) for question in questions)]
+        self.seeds = [bytes([_SIGN | stream]) + query.to_wire() for query in queries for stream in (0, _STREAM)]
+        self.seeds += [b"\0" + _signed(query) for query in queries]
+
+    def check(self, data):
+        if len(data) < 13:
+            return
+        packet, stream = data[1:], bool(data[0] & _STREAM)
+        if data[0] & _SIGN:
+            packet = _with_signature(packet, int(time.time()) - (3600 if data[0] & _SLOW_CLOCK else 0))
+        if self._engine.answer(fenced(packet), SECONDARY_CLIENT, stream)[1]["need"] is not SECONDARY:
+            return
+        replies = list(filter(None, self._secondaries.answer(packet, SECONDARY_CLIENT, stream)))
+        assert len(replies) == 1  # the zones are small
+        check_reply(packet, replies[0], stream)
+        if replies[0][6:8] != b"\0\0":
+            assert dns.message.from_wire(packet, keyring=KEY).had_tsig, "records for a query without the key"
+
+
+def _with_signature(packet, date):
+    blank = dns.rdata.from_text("ANY", "TSIG", f"{KEY.algorithm} 0 300 1 AA== {int.from_bytes(packet[:2])} NOERROR 0")
+    rdata = dns.tsig.sign(packet, KEY, blank, date)[0].to_wire()
+    record = KEY.name.to_wire() + struct.pack(">HHIH", 250, 255, 0, len(rdata)) + rdata
+    return packet[:11] + bytes([packet[11] + 1 & 0xFF]) + packet[12:] + record

@@ -1,0 +1,135 @@
+"""What upstreams send: read, given to the waiting query, cached, aged, and served stale.
+
+The first byte of an input has the bits below, and the rest is the reply. The question is taken from the reply itself.
+"""
+
+import struct
+from typing import NamedTuple
+
+import dns.exception
+import dns.rdata
+import dns.wire
+
+from tests.fuzz import clock
+from tests.fuzz.fences import fenced
+from tests.fuzz.messages import check_envelope, question_end
+from tests.fuzz.served import MAX_TTL, MIN_TTL, STALE_SECONDS, TRUSTED, Served, query_for
+from tests.rig.upstream import SOA, reply_to
+from workers.forwarding.answers import Fault, facts_of, is_fresh, read_reply, revive
+
+_DO, _CD, _STREAM, _THROUGH_ALIAS = 1, 2, 4, 8
+_ALIAS = b"\3out\1z\4test\0"  # a local CNAME of www.up.test
+_WITH_NAMES = {2, 5, 6, 12, 15, 17, 18, 21, 24, 26, 33, 35, 36, 39, 46}
+_OBSOLETE = {3, 4, 7, 8, 9, 14, 30}  # these have names too, which dnspython does not know
+_SIGNATURE = "RRSIG {} 13 2 60 20300101000000 20200101000000 1 test. AAAA"
+_SEEDS = [
+    ("A", {"answer": "@ 60 A 192.0.2.1; @ 9 A 192.0.2.2", "additional": "ns.test. 60 A 192.0.2.3"}),
+    ("AAAA", {"answer": "b.test. 60 AAAA ::1; @ 60 CNAME a.test.; a.test. 60 CNAME b.test.", "flags": "AD"}),
+    ("A", {"answer": "up.test. 60 DNAME b.test.; @ 60 CNAME www.b.test.; www.b.test. 60 A 192.0.2.1"}),
+    ("A", {"answer": "@ 60 CNAME x.ads.test."}),
+    ("A", {"answer": "@ 60 CNAME track1.test.; track1.test. 0 A 192.0.2.1"}),
+    ("A", {"answer": "; ".join(["@ 9 CNAME 0.", *(f"{number}. 9 CNAME {number + 1}." for number in range(15))])}),
+    ("A", {"answer": f"@ 60 A 192.0.2.1; @ 60 {_SIGNATURE.format('A')}"}),
+    ("A", {"authority": f"{SOA}; test. 60 {_SIGNATURE.format('SOA')}; test. 60 NSEC z.test. A", "rcode": "NXDOMAIN"}),
+    ("A", {"authority": "test. 60 NS ns.test."}),
+    ("A", {"rcode": "FORMERR"}),
+    ("MX", {"answer": "@ 60 MX 1 mail.up.test."}),
+    ("TXT", {"answer": f"@ 60 TXT {2 * (250 * 't' + ' ')}"}),
+    ("ANY", {"answer": '@ 9 SRV 1 2 3 a.test.; @ 9 NAPTR 1 2 "u" "s" "" a.test.; @ 9 RP a.test. @; @ 9 PX 1 @ @'}),
+]
+
+
+class Record(NamedTuple):
+    section: int
+    owner: bytes
+    type: int
+    rdata: bytes
+    ttl: int
+
+
+class Replies:
+    words = (
+        *(b"\xc0\x0c", b"\xc0\x0c\0\5\0\1\0\0\0\x3c\0\2\xc0\x10", b"\0\0\x29", b"\x3f" + 63 * b"a", 32 * b"\1a"),
+        *(rtype.to_bytes(2) + b"\0\1" for rtype in (*sorted(_WITH_NAMES | _OBSOLETE), 47, 50, 255)),
+    )
+    max_size = 4097  # the most that is taken from a datagram
+
+    def __init__(self):
+        served = Served()
+        self._engine, self._cache = served.engine, served.board.cache
+        replies = [reply_to(query_for("www.up.test", rtype, use_edns=0), **sections) for rtype, sections in _SEEDS]
+        wires = [reply.to_wire(want_shuffle=False) for reply in replies]
+        self.seeds = [bytes([bits]) + wire for wire in wires for bits in (_DO, _STREAM | _THROUGH_ALIAS)]
+
+    def check(self, data):
+        if not data:
+            return
+        reply, stream = fenced(data[1:]), bool(data[0] & _STREAM)
+        query = _query_behind(reply, data[0])
+        _, why = self._engine.answer(query, TRUSTED, stream)
+        if why["stage"] != "deferred":
+            query = _query_behind(bytes(12) + b"\2up\4test\0\0\1\0\1", data[0])
+            _, why = self._engine.answer(query, TRUSTED, stream)
+        answer = read_reply(fenced(why["need"]), int.from_bytes(reply[:2]), reply, MIN_TTL, MAX_TTL, STALE_SECONDS)
+        if not isinstance(answer, Fault):
+            self._follow(query, stream, reply, fenced(answer))
+
+    def _follow(self, query, stream, reply, answer):
+        def ask(fetched=None):
+            wire, why = self._engine.answer(query, TRUSTED, stream, fetched)
+            if wire:
+                check_envelope(query, wire, stream)
+            records = _records(wire, whole=True) if wire else []
+            return why["stage"], [each for each in records if each.section < 2 and each[1:3] != (_ALIAS, 5)]
+
+        assert all(len(value) == {1: 4, 28: 16}.get(rtype, len(value)) for _, rtype, value, _ in facts_of(answer))
+        stage, records = ask(answer)
+        assert stage in ("forwarded", "blocked")
+        if stage == "blocked":
+            return
+        assert all(record.ttl <= MAX_TTL for record in records)
+        try:
+            sent = {record[:4] for record in _records(reply)}
+        except dns.exception.DNSException:  # such as a pointer that leads forwards, which we take
+            pass
+        else:
+            assert {record[:4] for record in records} <= sent, "a record that the upstream never sent"
+        self._cache.put(answer)
+        clock.advance(1000)
+        stage, aged = ask()
+        if stage == "cached":
+            assert aged == [record._replace(ttl=record.ttl - 1) for record in records]
+        self._cache.discard(answer)
+        clock.advance(60_000)
+        if not is_fresh(answer):
+            stage, stale = ask(fenced(revive(answer)))
+            assert stage == "forwarded"
+            assert stale in ([], [record._replace(ttl=30) for record in records])  # its EDE may bring TC
+
+
+def _query_behind(reply, bits):
+    end = question_end(reply)
+    name = _ALIAS if bits & _THROUGH_ALIAS else reply[12 : end - 4]
+    header = struct.pack(">6H", 7, 0x110 if bits & _CD else 0x100, 1, 0, 0, bits & _DO)
+    return header + name + reply[end - 4 : end] + (b"\0\0\x29\x04\xd0\0\0\x80\0\0\0" if bits & _DO else b"")
+
+
+def _records(message, whole=False):
+    """RDATA without names is passed on unread, so it is not read here either."""
+    parser, records = dns.wire.Parser(message, 4), []
+    questions, *counts = parser.get_struct("!4H")
+    for _ in range(questions):
+        parser.get_name(decompress=True)
+        parser.get_bytes(4)
+    for section, count in enumerate(counts):
+        for _ in range(count):
+            owner = parser.get_name(decompress=True).to_digestable()
+            rtype, _, ttl, size = parser.get_struct("!HHIH")
+            with parser.restrict_to(size):
+                if rtype in _WITH_NAMES:
+                    rdata = dns.rdata.from_wire_parser(1, rtype, parser).to_wire().lower()
+                else:
+                    rdata = parser.get_remaining()
+            records.append(Record(section, owner, rtype, b"" if rtype in _OBSOLETE else rdata, ttl))
+    assert not (whole and parser.remaining())
+    return records

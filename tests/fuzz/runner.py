@@ -1,0 +1,114 @@
+"""The sanitized process. It imports everything once, and forks for each target, as libFuzzer never returns."""
+
+import contextlib
+import gc
+import io
+import json
+import logging
+import os
+import pkgutil
+import random
+import re
+import secrets
+import sys
+import tempfile
+import traceback
+from pathlib import Path
+from types import SimpleNamespace
+
+import atheris
+
+from tests.fuzz import clock, sanitized
+from tests.fuzz.targets import TARGETS
+
+_PARSERS = ("appliance.sources.", "appliance.convert.", "appliance.domain_names", "appliance.config.values")
+_GUIDING = (*_PARSERS, "shm.segment", "shm.route_writer", "shm.rules", "workers.transfers.secondary")
+_STALL_SECONDS = 60  # for one input, which takes milliseconds
+
+
+def load(names):
+    """Of the Python modules only the parsers get coverage counters, which are slow to put in."""
+    files = (path for package in sanitized.PACKAGES for path in (sanitized.ROOT / package).rglob("*.py"))
+    modules = (".".join(path.relative_to(sanitized.ROOT).with_suffix("").parts) for path in files)
+    others = [name.removesuffix(".__init__") for name in modules if not name.startswith(_GUIDING)]
+    sys.meta_path.insert(0, sanitized.Finder())
+    chatter = contextlib.redirect_stderr(io.StringIO())  # atheris names each module
+    with chatter, atheris.instrument_imports(include=sanitized.PACKAGES, exclude=others):
+        pkgutil.resolve_name("tests.fuzz.fences.fence_segments")()
+        return {name: pkgutil.resolve_name(f"tests.fuzz.{TARGETS[name].place}") for name in names}
+
+
+def fuzz(name, target_class, order):
+    """Exits."""
+    random.seed(0)  # not the run's seed: a saved input must meet the same hash key again
+    secrets.token_bytes, secrets.randbits = random.randbytes, random.getrandbits
+    clock.stop()
+    logging.disable()
+    target = target_class()
+    gc.collect()  # or the builder's threads would decide when the next one falls, and it has edges of its own
+    gc.freeze()
+    flags = {
+        "timeout": _STALL_SECONDS,
+        "detect_leaks": 0,
+        "print_funcs": 0,
+        "artifact_prefix": f"{sanitized.BUILD}/{name}-",
+    }
+    if order.replay:
+        inputs = order.replay
+    else:
+        flags |= {"seed": order.seed, "max_len": target.max_size, "len_control": 0, "reload": 0, **write_hints(target)}
+        runs = TARGETS[name].runs if order.short else order.runs
+        # Values from comparisons make good mutations, but include addresses, which no two runs share.
+        flags |= {"runs": runs, "use_cmp": 0} if runs else {"max_total_time": order.seconds or TARGETS[name].seconds}
+        inputs = Path("corpus") if runs else sanitized.BUILD / "corpus" / name
+        inputs.mkdir(parents=True, exist_ok=True)
+    atheris.Setup([name, *(f"-{flag}={value}" for flag, value in flags.items()), str(inputs)], target.check)
+    atheris.Fuzz()
+
+
+def write_hints(target):
+    """The seeds are listed, since the order in a directory differs between file systems."""
+    files = [f"seed-{number}" for number in range(len(target.seeds))]
+    for file, seed in zip(files, target.seeds, strict=True):
+        assert len(seed) <= target.max_size
+        Path(file).write_bytes(seed)
+    Path("words").write_text("".join('"' + "".join(f"\\x{byte:02x}" for byte in word) + '"\n' for word in target.words))
+    return {"seed_inputs": ",".join(files), "dict": "words"}
+
+
+def run(name, target_class, order):
+    """True if nothing was found."""
+    log = sanitized.BUILD / f"{name}.log"
+    if not (child := os.fork()):
+        try:
+            os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o644), 1)
+            os.dup2(1, 2)
+            os.chdir(tempfile.mkdtemp())
+            fuzz(name, target_class, order)
+        except Exception:
+            traceback.print_exc()
+        finally:
+            os._exit(1)
+    _, status, usage = os.wait4(child, 0)
+    text = log.read_text(errors="replace")
+    if status:
+        report = [line for line in text.splitlines() if not re.match(r"#\d+\t|INFO: ", line)]
+        print(f"{name} FAILED", *report, sep="\n", flush=True)
+    elif order.replay:
+        print(f"{name} passes", flush=True)
+    else:
+        inputs, edges, kept = map(int, re.search(r"#(\d+)\tDONE +cov: (\d+) .*corp: (\d+)", text).groups())
+        seconds = usage.ru_utime + usage.ru_stime
+        print(f"{name:16}{inputs:12,} inputs{edges:8,} edges{kept:8,} kept{seconds:8.1f} s of CPU", flush=True)
+    return not status
+
+
+def main():
+    order = SimpleNamespace(**json.loads(sys.argv[1]))
+    print(f"seed {order.seed}; logs and failing inputs go to {sanitized.BUILD}", flush=True)
+    passed = [run(name, target, order) for name, target in load(order.targets or TARGETS).items()]
+    return 0 if all(passed) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,38 @@
+"""What is fuzzed, and for how long.
+
+A target is a class. It has `seeds`, `words` for libFuzzer's dictionary and `max_size`, and its `check` takes one input
+and raises if the product is at fault.
+"""
+
+from typing import NamedTuple
+
+
+class Entry(NamedTuple):
+    place: str  # of the class, in this package
+    seconds: int  # of a full run
+    runs: int  # of a short one
+
+
+TARGETS = {
+    "queries": Entry("queries.Queries", 600, 8000),
+    "framing": Entry("queries.Framing", 600, 1500),
+    "secondaries": Entry("queries.SecondaryQueries", 60, 500),
+    "replies": Entry("replies.Replies", 600, 3000),
+    "list-plain": Entry("lists.Plain", 60, 600),
+    "list-adblock": Entry("lists.Adblock", 60, 600),
+    "list-dnsmasq": Entry("lists.Dnsmasq", 60, 600),
+    "list-unbound": Entry("lists.Unbound", 60, 600),
+    "list-rpz": Entry("lists.Rpz", 60, 600),
+    "list-auto": Entry("lists.AnyFormat", 60, 600),
+    "list-sqlite": Entry("lists.Sqlite", 60, 300),
+    "list-scanner": Entry("lists.Scanner", 60, 600),
+    "text": Entry("sources.Text", 60, 1000),
+    "hosts": Entry("sources.Hosts", 60, 600),
+    "routes": Entry("sources.Routes", 60, 400),
+    "reverse": Entry("sources.ReversePatterns", 60, 600),
+    "zone": Entry("sources.ZoneFiles", 60, 200),
+    "segment-files": Entry("segments.Files", 60, 2000),
+    "segment-arrays": Entry("segments.Arrays", 60, 1500),
+    "corefile": Entry("converters.Corefile", 60, 400),
+    "dnsmasq-conf": Entry("converters.DnsmasqConf", 60, 400),
+}
