@@ -1,6 +1,7 @@
 """Publishing, reloading and restarting."""
 
 import os
+import resource
 import signal
 import subprocess
 
@@ -208,6 +209,30 @@ def test_what_a_killed_build_left_does_not_keep_the_first_start_from_the_disk(tm
         fill(filler)
         filler.rename(server.segments / "blocklist-0123456789abcdef.segment")
         assert server.serve_hosts(HOSTS, workers=1).lookup("a.test") == ["192.0.2.1"]
+
+
+def test_a_builder_without_descriptors_publishes_once_it_has_some(server):
+    (builder,), obstacle = server.children("builder"), server.segments / "manifest.draft"
+    obstacle.mkdir()  # so that it keeps trying to publish
+    server.write("hosts", "192.0.2.2 a.test")
+    eventually(lambda: "Is a directory" in server.log)
+    limits = builder.rlimit(resource.RLIMIT_NOFILE)
+    builder.rlimit(resource.RLIMIT_NOFILE, (3, limits[1]))
+    eventually(lambda: "Too many open files" in server.log)
+    obstacle.rmdir()
+    builder.rlimit(resource.RLIMIT_NOFILE, limits)
+    eventually(lambda: server.lookup("a.test") == ["192.0.2.2"])
+    assert server.children("builder") == [builder]
+
+
+def test_health_checks_that_cannot_be_read_for_a_while_are_read_later(server):
+    (builder,), (segment,) = server.children("builder"), server.segments.glob("hosts-*")
+    content = segment.read_bytes()
+    segment.write_bytes(b"unreadable")
+    assert segment.name in server.run("reload").stderr
+    segment.write_bytes(content)
+    eventually(lambda: server.status()["error"] is None)
+    assert server.children("builder") == [builder]
 
 
 def test_a_second_worker_holds_no_second_copy_of_the_index(appliance):

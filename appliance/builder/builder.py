@@ -1,6 +1,7 @@
 """The builder: decides which sources are read, and when what was read is published."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Awaitable, Callable, Iterable
@@ -19,6 +20,7 @@ from appliance.builder.shelf import Shelf, delete
 from appliance.errors import OperatorError
 from appliance.store.interface import Change, Store, StoreError, covers
 from appliance.store.opening import layout_of, open_store
+from shm.segment import SegmentError
 from shm.word import Word
 
 log = logging.getLogger(__name__)
@@ -229,10 +231,14 @@ class Builder:
                     self.publications += 1
                     self.publishing_seconds += time.monotonic() - began
                     log.info("generation %d published", served.manifest.generation)
-                self._on_served(served)
                 self._serials_moved.set()
+                try:
+                    self._on_served(served)
+                except SegmentError as error:
+                    self._publish_later(str(error))
             if self.served:
-                self._tidy(self.served)
+                with contextlib.suppress(OSError):  # the next publication finds the same litter
+                    self._tidy(self.served)
 
     def _publish_later(self, failure: str) -> None:
         async def retry() -> None:

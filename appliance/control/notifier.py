@@ -102,8 +102,10 @@ class Notifier:
                     secondary = _Secondary(address)
                     self._secondaries[address] = secondary, tasks.create_task(secondary.run())
                 if served and wanted and not served.manifest.lacks_names:
-                    with contextlib.suppress(SegmentError):  # a newer generation has replaced it, and wakes us again
+                    try:
                         await self._announce(served)
+                    except SegmentError:  # a newer generation has replaced it, or there was no descriptor for it
+                        asyncio.get_running_loop().call_later(_PAUSES[0], self.wake.set)
 
     async def _announce(self, served: Served) -> None:
         names, serials = NameTable(self._builder.shelf.directory / served.manifest.names), served.serials
