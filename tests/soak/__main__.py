@@ -30,7 +30,7 @@ def _isolate():
 
 
 def _on_etcd(soak, until):
-    gentle = [*SPARING_ALL, faults.silence_etcd]
+    gentle = [*SPARING_ALL, faults.silence_etcd, faults.ration_descriptors]
     soak.deal(gentle, until(0.1))  # warms up the cache, the pools and each path of failure
     with soak.without_growth(_ALLOWANCE):
         soak.deal(gentle, until(0.45))
@@ -41,7 +41,7 @@ def _on_etcd(soak, until):
 
 def _on_the_embedded_store(soak, until):
     to_the_store = [faults.fill_the_disk, faults.restart_on_a_full_disk, faults.kill_the_builder]
-    soak.deal([*to_the_store, *SPARING_NONE, faults.starve_the_builder, faults.step_the_clock], until(1))
+    soak.deal([*to_the_store, *SPARING_NONE, faults.ration_descriptors, faults.step_the_clock], until(1))
 
 
 def main():

@@ -217,6 +217,24 @@ def starve_the_supervisor(soak):
         eventually(lambda: "Too many open files" in said())
 
 
+@_excusing("lost", "failed")
+def ration_descriptors(soak):
+    """They come and go within milliseconds, so that every step of a change is at some time the one that finds none."""
+    processes = [each for name, each in soak.daemon.processes().items() if name != "supervisor"]
+    said, limits = soak.daemon.listen_to_log(), processes[0].rlimit(resource.RLIMIT_NOFILE)
+
+    def flicker():
+        for _ in range(200):
+            for limit, longest in ((3, 0.004), (limits[0], 0.03)):
+                for process in processes:
+                    assert is_alive(process), "the lack of descriptors has ended it"
+                    process.rlimit(resource.RLIMIT_NOFILE, (limit, limits[1]))
+                time.sleep(soak.random.uniform(0, longest))
+        return "Too many open files" in said()
+
+    eventually(flicker)
+
+
 def step_the_clock(soak):
     """Forwards, and then back to before the start. The load checks TTLs meanwhile, and the writer serials."""
     daemon = soak.daemon

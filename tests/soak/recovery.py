@@ -1,15 +1,18 @@
 """Telling whether the daemon is whole again. Nothing here nudges it."""
 
+import re
 import socket
 
 from appliance.errors import OperatorError
 from tests.rig.admin import fetch
 from tests.soak.load import over_tcp
 
+_REFUSED_RELOAD = re.compile("not reloaded: [^;]*")  # which its caller was told, and which shows until the next
+
 
 def errors_in(report):
     parts = [report, *report.sources, *report.sets, *filter(None, [report.etcd])]
-    return [part.error for part in parts if part.error]
+    return [error for part in parts if (error := _REFUSED_RELOAD.sub("", part.error or ""))]
 
 
 def what_is_amiss(daemon, model):
