@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from shm.rules import Kind, Pattern
 
 _SET_SIZE = 500  # patterns compiled together; the GIL is held meanwhile
+_SET_TEXT = 2**18  # characters; RE2 gives up, noisily, on a set of a million parts
 _SET_MEMORY = 64 * 2**20  # a cap, which RE2's cache of states grows towards only as names need it
 
 
@@ -27,21 +28,34 @@ class PatternSet:
 
     def __init__(self, patterns: Sequence[Pattern]) -> None:
         self.patterns = patterns
-        self._sets = [self._compile(start) for start in range(0, len(patterns), _SET_SIZE)]
+        self._sets: list[tuple[int, Any]] = []  # each after the number of its first pattern
+        for start in range(0, len(patterns), _SET_SIZE):
+            self._compile(start, [pattern.regex.encode() for pattern in patterns[start : start + _SET_SIZE]])
 
     def matching(self, name: bytes) -> Iterator[int]:
-        for number, compiled in enumerate(self._sets):
+        for start, compiled in self._sets:
             for found in sorted(compiled.Match(name) or ()):
-                yield number * _SET_SIZE + found
+                yield start + found
 
-    def _compile(self, start: int) -> Any:
+    def _compile(self, start: int, regexes: list[bytes]) -> None:
+        """Large ones that do not fit one set are halved until they do. The builder has seen that each fits alone."""
         import re2
 
-        compiled = re2.Set.SearchSet(re2_options())
-        for pattern in self.patterns[start : start + _SET_SIZE]:
-            compiled.Add(pattern.regex.encode())
-        compiled.Compile()
-        return compiled
+        if sum(map(len, regexes)) <= _SET_TEXT:
+            compiled = re2.Set.SearchSet(re2_options())
+            for regex in regexes:
+                compiled.Add(regex)
+            try:
+                compiled.Compile()
+            except re2.error:
+                if len(regexes) == 1:
+                    raise
+            else:
+                self._sets.append((start, compiled))
+                return
+        half = len(regexes) // 2
+        self._compile(start, regexes[:half])
+        self._compile(start + half, regexes[half:])
 
 
 class Matcher:

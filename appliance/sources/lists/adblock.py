@@ -6,15 +6,15 @@ from typing import NamedTuple
 from appliance.domain_names import parse_name, parse_type
 from appliance.errors import quoted
 from appliance.sources.lists import plain
-from appliance.sources.lists.regexes import check_regex
 from appliance.sources.lists.rules import Rules
 from shm.rules import Kind, Pattern
 from shm.wire_names import name_text
 
+MAX_GLOB = 255  # characters; no name is longer
 MARKS = re.compile(r"@@|[|/]|://|\[[Aa]dblock|\S*?(?:[$^]|#[@?%]*#)|(?!\*\.[^*]*$)[^\s#]*\*")  # of no other format
 
 _COSMETIC = re.compile(r"#@?[$?%]*#|\$@?\$")
-_MODIFIERS = re.compile(r"(.*)\$([\w~][^/]*)")
+_MODIFIERS = re.compile(r"(.*)\$([\w~].*)")
 _GLOB = re.compile(r"(?P<start>\|\||\|?://|\|)?(?P<body>[^|^/:?=&#%;,~\s\\()\[\]]*)(?P<end>\^[*|]?|\|)?")
 _PLAIN = re.compile(r"(\*\.)?[^*|^$@/.]+((\.[^*|^$@/.]+)+\.?)?")
 _FEWEST_CHARACTERS = 3  # a shorter pattern is a slip, and would block nearly everything
@@ -35,15 +35,15 @@ def parse_line(text: str, rules: Rules) -> None:
     if _PLAIN.fullmatch(word):
         plain.parse_line(text, rules)
         return
-    text = re.split(r"\s+#", text, maxsplit=1)[0]
+    text = re.split(r"\s#", text, maxsplit=1)[0].rstrip()
     pattern, kind, conditions = text.removeprefix("@@"), Kind.CANCELLABLE, _Conditions()
     if text.startswith("@@"):
         kind |= Kind.ALLOW
-    if parts := _MODIFIERS.fullmatch(pattern):
-        pattern = parts[1]
+    if parts := _MODIFIERS.fullmatch(pattern, pattern.rfind("/") + 1):  # they have no slash
+        pattern = pattern[: parts.end(1)]
         kind, conditions = _read_modifiers(parts[2], kind)
     if len(pattern) > 2 and pattern[0] == pattern[-1] == "/":
-        rules.add_pattern(Pattern(text, pattern[1:-1], check_regex(pattern[1:-1]), kind, *conditions))
+        rules.add_regex(text, pattern[1:-1], kind, *conditions)
     else:
         _add_glob(text, pattern, kind, conditions, rules)
 
@@ -73,6 +73,8 @@ def _add_glob(text: str, pattern: str, kind: int, conditions: _Conditions, rules
         rules.add(body, kind | (Kind.SUBTREE if start == "||" else Kind.SELF))
         return
     body = ".".join(_ascii_label(label) for label in body.split("."))
+    if len(body) > MAX_GLOB:
+        raise ValueError(f"{quoted(text)} is longer than the limit of {MAX_GLOB} characters for a glob")
     if len(body.replace("*", "")) < _FEWEST_CHARACTERS and not any(conditions):
         raise ValueError(f"{quoted(text)} would match nearly every name")
     if re.fullmatch(r"[\d*]+\.[\d.*]*", body):
@@ -80,7 +82,7 @@ def _add_glob(text: str, pattern: str, kind: int, conditions: _Conditions, rules
     regex = ".*".join(piece.replace(".", r"\.") for piece in body.split("*"))
     regex = (r"(?:^|\.)" if start == "||" else "^" if start else "") + regex + ("$" if end else "")
     literal = max((("." if start else "") + body + ("\0" if end else "")).split("*"), key=len)
-    rules.add_pattern(Pattern(text, regex, literal.encode(), kind, *conditions))
+    rules.add_pattern(Pattern(text, regex, literal.encode(), kind, *conditions), len(regex))
 
 
 def _ascii_label(label: str) -> str:

@@ -6,29 +6,37 @@ import sqlite3
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import lru_cache
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from appliance.domain_names import parse_address
 from appliance.errors import quoted
-from appliance.sources.lists.regexes import check_regex
 from appliance.sources.lists.rules import Rules, parse_listed
 from appliance.sources.lists.scan import add_common_name
 from appliance.sources.text import SQLITE_MAGIC, Document, SourceError, is_database, read_bytes
-from shm.rules import Kind, Pattern
+from shm.rules import Kind
 
 _NAME_TABLES = {
     **dict.fromkeys(("domain", "domain_ips", "block_wildcard"), Kind.SUBTREE),
     **dict.fromkeys(("domain_exact", "domain_exact_ips", "block_hosts", "block_exact"), Kind.SELF),
 }
 _PATTERN_TABLES = ("domain_regex", "block_regex")
+MAX_ROW = 2**18  # bytes; a name with all the addresses that it may have takes under half
+FREE_STEPS, STEPS_A_BYTE = 20_000_000, 20  # of SQLite's machine, which reads a table in less than one a byte
+_STEPS_A_LOOK = 100_000
 _BUSY_SECONDS = 10
+_LIMITS = {
+    "SQLITE_INTERRUPT": "it takes more steps than the limit for a database of this size; does a view never end?",
+    "SQLITE_TOOBIG": f"a row is larger than the limit of {MAX_ROW >> 10} KiB",
+}
 _ROWS_A_REPORT = 1 << 16
 
 
 def read_database(document: Document, rules: Rules, scratch: Path, progress: Callable[[str], None]) -> None:
     try:
         with _as_file(document, scratch) as path, contextlib.closing(_connect(path)) as database:
+            _limit(database)
             found = database.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view') ORDER BY name")
             tables = [name.decode(errors="replace").lower() for (name,) in found]
             used = [table for table in tables if table in _NAME_TABLES or table in _PATTERN_TABLES]
@@ -40,7 +48,8 @@ def read_database(document: Document, rules: Rules, scratch: Path, progress: Cal
                 rules.label = f"{document.label}:{table}"
                 _read_table(database, table, rules, progress)
     except sqlite3.Error as error:
-        raise SourceError(f"{rules.label}: {error}") from None
+        cause = _LIMITS.get(getattr(error, "sqlite_errorname", ""), error)
+        raise SourceError(f"{rules.label}: {cause}") from None
 
 
 @contextlib.contextmanager
@@ -71,6 +80,14 @@ def _connect(path: Path) -> sqlite3.Connection:
     return database
 
 
+def _limit(database: sqlite3.Connection) -> None:
+    """A view is a program, and need never end."""
+    database.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_ROW)
+    pages, page_size = (database.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "page_size"))
+    steps, most = count(_STEPS_A_LOOK, _STEPS_A_LOOK), FREE_STEPS + STEPS_A_BYTE * pages * page_size
+    database.set_progress_handler(lambda: next(steps) > most, _STEPS_A_LOOK)
+
+
 def _read_table(database: sqlite3.Connection, table: str, rules: Rules, progress: Callable[[str], None]) -> None:
     present = {column[0].lower() for column in database.execute(f"SELECT * FROM {table} LIMIT 0").description}
     wanted = ["pattern"] if table in _PATTERN_TABLES else ["domain", *sorted(present & {"ipv4", "ipv6"})]
@@ -88,8 +105,7 @@ def _read_table(database: sqlite3.Connection, table: str, rules: Rules, progress
             if not first:
                 raise ValueError(f"its {wanted[0]} is empty")
             if kind is None:
-                regex = _text(first)
-                rules.add_pattern(Pattern(regex, regex, check_regex(regex), 0))
+                rules.add_regex(_text(first), _text(first), 0)
             elif not add_common_name(first, rules.index, number(*cells)):
                 name = _text(first).removeprefix("*.").removeprefix(".") if kind & Kind.BELOW else _text(first)
                 rules.index.add(parse_listed(name), number(*cells))

@@ -6,7 +6,7 @@ from appliance.errors import quoted
 from workers.answering.matcher import re2_options
 
 MAX_LENGTH = 4096
-_MAX_PROGRAM = 5000  # RE2's measure of size; a set of 500 such still fits its memory
+MAX_PROGRAM = 5000  # RE2's measure of size
 
 # With the flag m, an anchor may be inside the name. A quantifier after a group of flags reaches back past the group.
 _BEYOND_US = re.compile(r"\(\?[a-zA-Z]*m|\(\?[a-zA-Z-]*\)[*+?{]")
@@ -21,8 +21,8 @@ _TOKEN = re.compile(
 )
 
 
-def check_regex(regex: str) -> bytes:
-    """Returns its literal. Raises ValueError if RE2 refuses it, or if it can match no name."""
+def check_regex(regex: str) -> tuple[bytes, int]:
+    """Returns its literal and its program's size. Raises ValueError if RE2 refuses it, or if it can match no name."""
     import re2
 
     if len(regex) > MAX_LENGTH:
@@ -34,12 +34,12 @@ def check_regex(regex: str) -> bytes:
     except re2.error as error:
         cause = error.args[0].decode(errors="replace") if isinstance(error.args[0], bytes) else error.args[0]
         raise ValueError(f"RE2 refuses {quoted(regex)}: {cause[:80]}") from None
-    if size > _MAX_PROGRAM:
-        raise ValueError(f"{quoted(regex)} is too complex")
+    if size > MAX_PROGRAM:
+        raise ValueError(f"{quoted(regex)} is too complex: its program is past the limit of size {MAX_PROGRAM}")
     literals = required_literals(regex)
     if any("/" in literal or ":" in literal for literal in literals):
         raise ValueError(f"{quoted(regex)} is a rule for URLs, not names")
-    return max(literals, key=len).encode()
+    return max(literals, key=len).encode(), size
 
 
 def required_literals(regex: str) -> list[str]:

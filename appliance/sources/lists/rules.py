@@ -1,8 +1,9 @@
 """Where every format's parser puts what it reads."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from appliance.domain_names import parse_address, parse_name, parse_owner
+from appliance.sources.lists.regexes import check_regex
 from appliance.sources.text import MAX_SAMPLES, Skip, SourceError
 from shm.block_writer import BlockIndexWriter
 from shm.rules import Kind, Mode, Pattern, Rule
@@ -11,6 +12,7 @@ from shm.wire_names import name_text
 Match = Literal["auto", "exact", "subdomains"]
 
 MAX_PATTERNS = 100_000
+MAX_PATTERNS_SIZE = 8_000_000  # every worker compiles them; a usual one has a size of 30
 OWN_NAME = "names the machine itself"
 
 _REACHES = {"exact": Kind.SELF, "subdomains": Kind.SUBTREE}
@@ -37,6 +39,7 @@ class Rules:
         self.samples: list[Skip] = []
         self.first_unusable: Skip | None = None  # other than boilerplate
         self.notes: list[str] = []
+        self._patterns_size = 0
         self._reach = _REACHES.get(match)
 
     def number(self, kind: int, mode: int = Mode.OF_LIST, addresses: tuple[bytes, ...] = ()) -> int:
@@ -47,8 +50,17 @@ class Rules:
     def add(self, text: str, kind: int, mode: int = Mode.OF_LIST, addresses: tuple[bytes, ...] = ()) -> None:
         self.index.add(parse_listed(text), self.number(kind, mode, addresses))
 
-    def add_pattern(self, pattern: Pattern) -> None:
-        self.patterns[pattern] = None
+    def add_regex(self, text: str, regex: str, kind: int, *conditions: tuple[Any, ...]) -> None:
+        literal, size = check_regex(regex)
+        self.add_pattern(Pattern(text, regex, literal, kind, *conditions), size)
+
+    def add_pattern(self, pattern: Pattern, size: int) -> None:
+        """`size` is that of its RE2 program. Its text counts instead if that is longer."""
+        if pattern not in self.patterns:
+            self.patterns[pattern] = None
+            self._patterns_size += max(size, len(pattern.text))
+        if self._patterns_size > MAX_PATTERNS_SIZE:
+            raise SourceError(f"{self.label}: its patterns together are past the limit of size {MAX_PATTERNS_SIZE:,}")
         if len(self.patterns) > MAX_PATTERNS:
             raise SourceError(f"{self.label}: more than the limit of {MAX_PATTERNS:,} patterns")
 
