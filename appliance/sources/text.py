@@ -18,6 +18,8 @@ from appliance.errors import OperatorError
 
 MAX_LINE = 65536
 MAX_SAMPLES = 100  # of a source's skipped lines, and of its refused keys
+MAX_EXPANSION = 500  # by gzip; lists shrink to a fifth or so, and nothing shrinks to less than a thousandth
+FREE_EXPANSION = 16 * 2**20  # the bytes that gzip may make of however few
 GZIP_MAGIC = b"\x1f\x8b"
 SQLITE_MAGIC = b"SQLite format 3\0"
 _READ_SIZE = MAX_LINE  # so only a line that spans two reads can be too long
@@ -36,7 +38,11 @@ class Document(msgspec.Struct, frozen=True):
     max_bytes: int | None = None  # once decompressed
 
     def within(self, max_bytes: int) -> "Document":
-        return msgspec.structs.replace(self, max_bytes=min(max_bytes, self.max_bytes or max_bytes))
+        """Measures it now, since to parse as much as the limit and refuse then would take minutes and gigabytes."""
+        limited = msgspec.structs.replace(self, max_bytes=min(max_bytes, self.max_bytes or max_bytes))
+        for _ in read_bytes(limited):
+            pass
+        return limited
 
 
 class Skip(msgspec.Struct, frozen=True):
@@ -96,7 +102,9 @@ def read_bytes(document: Document, progress: Callable[[str], None] | None = None
             for _ in range(2):  # a web server may compress a file that is compressed already
                 compressed = stream.read(2) == GZIP_MAGIC
                 stream.seek(0)
-                stream = gzip.GzipFile(fileobj=stream, mode="rb") if compressed else stream
+                stream = _Unzipped(stream, file, document) if compressed else stream
+            if stream is file and document.max_bytes and size > document.max_bytes:
+                raise too_large(document.label, document.max_bytes)
             while data := stream.read(_READ_SIZE):
                 total += len(data)
                 if document.max_bytes and total > document.max_bytes:
@@ -108,6 +116,23 @@ def read_bytes(document: Document, progress: Callable[[str], None] | None = None
         raise SourceError(f"{document.label}: damaged or incomplete gzip: {error}") from None
     except OSError as error:
         raise SourceError(f"{document.label}: {error.strerror}") from None
+
+
+class _Unzipped(gzip.GzipFile):
+    """`file` is the outermost layer, against which the expansion is measured."""
+
+    def __init__(self, stream: BinaryIO | gzip.GzipFile, file: BinaryIO, document: Document) -> None:
+        super().__init__(fileobj=stream, mode="rb")
+        self._file, self._label, self._max_bytes = file, document.label, document.max_bytes
+
+    def read(self, size: int | None = -1) -> bytes:
+        data = super().read(size)
+        made = self.tell()
+        if self._max_bytes and made > self._max_bytes:  # here too, as an inner layer may make nothing of it
+            raise too_large(self._label, self._max_bytes)
+        if made > FREE_EXPANSION and made > MAX_EXPANSION * self._file.tell():
+            raise SourceError(f"{self._label}: gzip expands it past the limit of {MAX_EXPANSION} times its size")
+        return data
 
 
 def too_large(label: str, limit: int) -> SourceError:

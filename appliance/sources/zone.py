@@ -2,28 +2,25 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import dns.exception
 import dns.name
 import dns.rdataclass
 import dns.rdataset
 import dns.rdatatype
-import dns.tokenizer
 import dns.zone
 import dns.zonefile
 
 from appliance.errors import quoted
 from appliance.sources.hosts import MAX_BYTES, Parsed
 from appliance.sources.text import Document, Skip, SourceError, is_utf8, read_text
+from appliance.sources.zone_tokens import Tokens, check_generated
 from shm.entries import Layer, encode_entry, encode_heading
 from shm.name_table import Pseudo, Role
 from shm.rrset import DNAME, DS, MAX_ADDRESSES, MAX_TTL, NS, SOA
 from shm.wire_names import WILDCARD_LABEL, parent, suffixes
 
-MAX_GENERATED = 2**20
 _MAX_RRSET_BYTES = 65000  # leaves a TCP message room for the rest
-_GENERATE = re.compile(r"^\$GENERATE\s+(\d{1,20})-(\d{1,20})", re.IGNORECASE | re.MULTILINE)
 
 _Lines = dict[tuple[dns.name.Name, int], int]  # where each RRset begins
 
@@ -31,8 +28,7 @@ _Lines = dict[tuple[dns.name.Name, int], int]  # where each RRset begins
 def parse_zone(document: Document, apex: bytes, children: Sequence[bytes]) -> Parsed:
     """`children` are the zones below it that are served too: of their names, only the delegation is taken from here."""
     text = read_text(document.within(MAX_BYTES)).replace("\xa0", " ")
-    if sum(abs(int(last) - int(first)) + 1 for first, last in _GENERATE.findall(text)) > MAX_GENERATED:
-        raise SourceError(f"{document.label}: $GENERATE makes more than the limit of {MAX_GENERATED:,} records")
+    check_generated(text, document.label)
     origin = dns.name.from_wire(apex, 0)[0]
     zone, lines, skipped = _read(document.label, text, origin)
     for rtype in (dns.rdatatype.SOA, dns.rdatatype.NS):
@@ -52,7 +48,7 @@ def parse_zone(document: Document, apex: bytes, children: Sequence[bytes]) -> Pa
 
 def _read(label: str, text: str, origin: dns.name.Name) -> tuple[dns.zone.Zone, _Lines, list[Skip]]:
     zone = dns.zone.Zone(origin, relativize=False)
-    tokens = dns.tokenizer.Tokenizer(text, label, idna_codec=dns.name.IDNA_2008_Practical)
+    tokens = Tokens(text, label)
     lines: _Lines = {}
     skipped = []
 
@@ -74,7 +70,7 @@ def _read(label: str, text: str, origin: dns.name.Name) -> tuple[dns.zone.Zone, 
     except (dns.exception.DNSException, ValueError) as error:
         cause = re.sub(rf"^{re.escape(label)}:\d+: ", "", str(error))
         cause = cause.replace("add() has non-origin SOA", f"a SOA that is not at {origin}")
-        number = _line_of(tokens, text)
+        number = tokens.last_line
         line = text.split("\n", number)[number - 1].partition(";")[0]
         if not is_utf8(line):
             cause = "it is not UTF-8; save the file as UTF-8"
@@ -82,11 +78,6 @@ def _read(label: str, text: str, origin: dns.name.Name) -> tuple[dns.zone.Zone, 
             cause = f"{quoted(' '.join(line.split()))} is not a valid record"
         raise SourceError(f"{label}:{number}: {cause[:200]}") from None
     return zone, lines, skipped
-
-
-def _line_of(tokens: Any, text: str) -> int:
-    """The tokenizer counts a line as soon as it has seen its end."""
-    return text.count("\n", 0, max(tokens.file.tell() - 1, 0)) + 1
 
 
 def _entries(above: list[bytes], at_apex: bool, rrset: dns.rdataset.Rdataset, line: int) -> Iterator[bytes]:

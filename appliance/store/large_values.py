@@ -53,8 +53,11 @@ async def resolve(store: Store, value: bytes, revision: int = 0) -> bytes:
     if pointer.size > MAX_BYTES:
         raise too_much(pointer.chunks)
     chunks: list[bytes] = []
+    size = 0
     for number in range(pointer.count):  # one at a time, so that each has the whole timeout
         chunks += (await read_one(store, _chunk_key(pointer.chunks, number), revision)).values.values()
+        if len(chunks) <= number or (size := size + len(chunks[-1])) > pointer.size:
+            break
     whole = b"".join(chunks)
     if xxhash.xxh3_128_hexdigest(whole) != pointer.xxh3:
         raise StoreError(f"the chunks under {pointer.chunks} are missing or damaged")
