@@ -29,14 +29,17 @@ class _Formatter(logging.Formatter):
 
 
 class _Throttle(logging.Filter):
-    """Lets each line of code log so often, whatever it says. The next that passes says how many did not."""
+    """Lets each line of code log so often, whatever it says. The next that passes says how many did not.
+
+    A line that is logged `about` a subject is counted for each subject apart.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self._windows: dict[tuple[str, int], tuple[float, int]] = {}  # when each began, and the count in it
+        self._windows: dict[tuple[str, int, str], tuple[float, int]] = {}  # when each began, and the count in it
 
     def filter(self, record: logging.LogRecord) -> bool:
-        place = record.pathname, record.lineno
+        place = record.pathname, record.lineno, getattr(record, "subject", "")
         began, count = self._windows.get(place, (0.0, 0))
         left_out = 0
         if (now := time.monotonic()) - began > _WINDOW_SECONDS:
@@ -45,6 +48,11 @@ class _Throttle(logging.Filter):
         if left_out > 0:
             record.msg = f"{record.msg} (and {left_out} such lines were left out)"
         return count < _LINES_A_WINDOW
+
+
+def about(subject: str) -> dict[str, str]:
+    """A logger's `extra`. Subjects are never forgotten, so they must come from the configuration, not from clients."""
+    return {"subject": subject}
 
 
 def show_progress(label: str, progress: str | None) -> None:

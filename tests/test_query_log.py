@@ -15,10 +15,12 @@ import dns.name
 import pytest
 
 from appliance import logs
+from appliance.builder.ledger import Built
 from appliance.config.load import Flags, Origin, parse_config
 from appliance.errors import OperatorError
 from tests.rig.admin import Scrape, fetch
 from tests.rig.appliance import PATIENCE, SHARDNS
+from tests.rig.engine import Answerer
 from tests.rig.machine import eventually, free_port
 from tests.rig.web import response, web_server
 
@@ -178,6 +180,15 @@ def test_the_next_line_says_how_many_were_left_out(log, monkeypatch):
     logger.warning("another")
     shown = [line.partition("test: ")[2] for line in written.getvalue().splitlines()]
     assert shown[19:] == ["line 19", "line 25 (and 5 such lines were left out)", "another"]
+
+
+def test_a_busy_source_does_not_hide_anothers_line(log):
+    feeds = Answerer('[hosts]\nsources = ["busy"]\n[[blocklist]]\nsource = "list"', busy="", list="a.test").feeds
+    by_label = {feed.source.label: feed for feed in feeds}
+    for label, rules in [*(("busy", count) for count in range(100, 150)), ("list", 7)]:
+        by_label[label].settle(Built("segment", "", rules), quiet=False)
+    assert "list: 7 rules" in log[1].getvalue()
+    assert "busy: 149 rules" not in log[1].getvalue()
 
 
 def test_no_text_can_pass_for_a_line_of_the_log(log):

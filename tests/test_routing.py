@@ -118,6 +118,8 @@ def test_a_malformed_subnet_is_formerr(cdn, option):
         ("10.0.0.0/8 b\n10.0.0.0/8 B\n10.0.0.0/8 a", "table:3: 10.0.0.0/8 goes to a, but to b in table:1"),
         ("10.0.0.0/8 c", "table:1: PoP c has no addresses"),
         ("10.0.0.0/33 a", "table:1: '10.0.0.0/33' has no prefix length from 0 to 32"),
+        ("", "table: it has no rules"),
+        ("cidr,pop\n", "table: it has no rules"),
         ("::/0 a b", "is not a CIDR and a PoP"),
         ("::/0 a\ncidr pop", "table:2: 'cidr' is not an IP address"),
     ],

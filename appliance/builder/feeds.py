@@ -24,7 +24,7 @@ from appliance.builder.mirror import Mirror, current_values
 from appliance.builder.route_jobs import ParseRoutes
 from appliance.builder.shelf import Shelf
 from appliance.errors import OperatorError, describe_os_error
-from appliance.logs import show_progress
+from appliance.logs import about, show_progress
 from appliance.sources.lists.rules import Match
 from appliance.sources.text import GZIP_MAGIC, SQLITE_MAGIC, Document, SourceError, begins_with, is_database, stat_file
 from appliance.store.interface import ForbiddenError, Store, StoreError
@@ -124,20 +124,22 @@ class Feed:
         return await self._build(stamp, documents, weight, removed)
 
     def settle(self, outcome: Built | OperatorError, quiet: bool) -> None:
-        known_errors = self.errors
+        known_errors, label = self.errors, self.source.label
         if isinstance(outcome, OperatorError):
             self.failure = str(outcome)
             self.failures += 1
         else:
             if outcome is not self.latest and not outcome.refused and (outcome.segment or not self.source.implicit):
                 level = logging.WARNING if outcome.skipped and not outcome.rules else logging.INFO
-                log.log(level, "%s: %d rules, %d lines skipped", self.source.label, outcome.rules, outcome.skipped)
+                log.log(
+                    level, "%s: %d rules, %d lines skipped", label, outcome.rules, outcome.skipped, extra=about(label)
+                )
             self.failure, self.latest, self.checked = None, outcome, time.time()
             self.successes += 1
         for error in self.errors:
             if error not in known_errors and not quiet:
                 serving = self.committed and self.committed.segment
-                log.error("%s%s", error, "; the last good version serves on" if serving else "")
+                log.error("%s%s", error, "; the last good version serves on" if serving else "", extra=about(label))
 
     def _stamp(self, content: str) -> str:
         return f"{VERSION} {content} {xxhash.xxh3_64_hexdigest(msgspec.msgpack.encode(self.source.recipe))}"
@@ -166,7 +168,7 @@ class Feed:
             )
         elif self.key.kind == "routes":
             served = [pop.decode() for pop in self.source.recipe]
-            job = ParseRoutes(str(path), stamp, documents, served, self.key.place != "url")
+            job = ParseRoutes(str(path), stamp, documents, served, may_be_empty=False)
         else:
             earlier = previous.segment if previous and self.key.place == "store" else ""
             weight = weight * (_ZONE_RATIO if self.key.kind == "zone" else 1) + packed_weight(self._shelf, [earlier])
@@ -179,6 +181,8 @@ class Feed:
         except SourceError as error:
             self._refusal = ("", "") if str(error).endswith(_PASSING) else (stamp, str(error))
             raise
+        except OperatorError as error:
+            raise OperatorError(f"{self.source.label}: {error}") from None
         finally:
             self._report(None)
 

@@ -31,13 +31,13 @@ class ParseRoutes(msgspec.Struct, tag=True):
     stamp: str
     documents: list[Document]
     served: list[str]
-    may_be_empty: bool
+    may_be_empty: bool  # only the stand-in for a table that is not there yet
 
     def run(self, progress: Callable[[str], None]) -> Built:
         path = Path(self.path)
         rules, pops = read_routes(self.documents, set(self.served), progress)
         if not rules and not self.may_be_empty:
-            raise SourceError(f"{self.documents[0].label}: it has no rules")
+            raise SourceError(f"{self.documents[0].label}: it has no rules; to use one PoP for all, give it 0.0.0.0/0")
         write_trie(path, rules, pops)
         packed = b"".join(_RULE.pack(size, first.to_bytes(16), *rest) for size, first, *rest in rules)
         built = Built(path.name, self.stamp, len(rules), has_annex=True)

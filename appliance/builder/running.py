@@ -61,6 +61,8 @@ def _attempt(job: Job, progress: Progress) -> Built | _Failure:
         return job.run(progress)
     except (OperatorError, SegmentError, OverflowError) as error:
         return _Failure(str(error), isinstance(error, SourceError))
+    except MemoryError:
+        return _Failure("the build ran out of memory")
     except OSError as error:
         return _Failure(f"cannot write in {Path(job.path).parent}: {error.strerror}")
     except Exception as error:  # or one source could keep the builder from all the others
