@@ -5,9 +5,10 @@ import contextlib
 import hmac
 import ssl
 
+from appliance.certificates import loading
 from appliance.config.schema import Admin
 from appliance.config.values import read_secret
-from appliance.errors import OperatorError, describe_os_error
+from appliance.errors import OperatorError
 from appliance.store.reverse_zones import Caller
 
 _SHORTEST_TOKEN = 16
@@ -44,12 +45,9 @@ class Access:
             return None
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.set_alpn_protocols([protocol])
-        try:
+        with loading(settings.cert, settings.key, settings.client_ca):
             context.load_cert_chain(settings.cert, settings.key, password="")
             if settings.client_ca:
                 context.load_verify_locations(settings.client_ca)
                 context.verify_mode = ssl.CERT_OPTIONAL
-        except OSError as error:
-            files = ", ".join(str(path) for path in (settings.cert, settings.key, settings.client_ca) if path)
-            raise OperatorError(f"cannot load {files}: {describe_os_error(error)}") from None
         return context

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import os
-import ssl
 import time
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,6 +13,7 @@ import xxhash
 
 from appliance import VERSION
 from appliance.builder.catalog import Source
+from appliance.certificates import client_context
 from appliance.errors import OperatorError, describe_os_error
 from appliance.sources.text import GZIP_MAGIC, SQLITE_MAGIC, SourceError, too_large
 
@@ -68,7 +68,7 @@ class Copy:
         silence = min(_SILENCE_SECONDS, settings.timeout)
         self.discard_draft()
         try:
-            secure = await asyncio.to_thread(ssl.create_default_context, cafile=settings.ca)
+            secure = await asyncio.to_thread(client_context, settings.ca)
             async with (
                 asyncio.timeout(settings.timeout),
                 httpx.AsyncClient(verify=secure, timeout=silence) as client,

@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import ipaddress
-import ssl
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -16,10 +15,11 @@ from appliance.builder.ledger import Built, SourceKey
 from appliance.builder.naming import Naming
 from appliance.builder.route_jobs import PopPlan
 from appliance.builder.tallies import Tallies
+from appliance.certificates import client_context
 from appliance.config.load import inline_hosts
 from appliance.config.schema import Blocklist, Config, Route, TsigKey
 from appliance.config.values import Location, Network, read_secret
-from appliance.errors import OperatorError, describe_os_error
+from appliance.errors import OperatorError
 from appliance.sources.hosts import parse_hosts, placed
 from appliance.sources.options import Check
 from appliance.sources.reverse import override_entry, parse_block, zone_entries
@@ -81,11 +81,8 @@ class Plan:
             hostmaster=bytes(config.authority.hostmaster),
         )
         self.naming_stamp = xxhash.xxh3_128_hexdigest(msgspec.msgpack.encode(self.naming))
-        try:
-            if config.forward.ca:
-                ssl.create_default_context(cafile=config.forward.ca)
-        except OSError as error:
-            raise OperatorError(f"cannot load {config.forward.ca}: {describe_os_error(error)}") from None
+        if config.forward.ca:
+            client_context(config.forward.ca)
 
     def lists(self, built: Mapping[SourceKey, Built], tallies: Tallies) -> list[ListEntry]:
         """The commands' own come first, so that they win a tie."""

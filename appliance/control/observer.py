@@ -125,8 +125,10 @@ class Observer:
 
     def _append(self, path: Path, lines: bytes) -> None:
         """Opened each time, so that it may be rotated by a mere rename."""
+        flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK  # or a pipe without a reader would never open
         try:
-            with os.fdopen(os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o640), "ab") as file:
+            with os.fdopen(os.open(path, flags, 0o640), "ab") as file:
+                os.set_blocking(file.fileno(), True)
                 file.write(lines)
             self.error = None
         except OSError as error:

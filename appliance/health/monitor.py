@@ -11,6 +11,7 @@ import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from appliance.certificates import client_context
 from appliance.config.schema import Health
 from appliance.errors import OperatorError, describe_os_error
 from appliance.health.probes import ProbeError, run_probe
@@ -153,9 +154,6 @@ class Monitor:
             if not self._settings.verify_certificates:
                 context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
             else:
-                try:
-                    context = ssl.create_default_context(cafile=self._settings.ca)
-                except OSError as error:
-                    raise OperatorError(f"cannot load {self._settings.ca}: {describe_os_error(error)}") from None
+                context = client_context(self._settings.ca)
             self._tls = context
         return self._tls

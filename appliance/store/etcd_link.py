@@ -13,6 +13,7 @@ from grpclib.const import Status
 from grpclib.exceptions import GRPCError, ProtocolError, StreamTerminatedError
 from h2.exceptions import H2Error
 
+from appliance.certificates import client_context
 from appliance.config.schema import Etcd
 from appliance.config.values import EtcdEndpoint, read_secret
 from appliance.errors import OperatorError, describe_os_error
@@ -128,14 +129,7 @@ class Link:
 
     def _tls_context(self) -> ssl.SSLContext:
         if not self._tls:
-            settings = self.settings
-            try:
-                context = ssl.create_default_context(cafile=settings.ca)
-                if settings.cert:
-                    context.load_cert_chain(settings.cert, settings.key, password="")
-            except OSError as error:
-                files = ", ".join(str(path) for path in (settings.ca, settings.cert, settings.key) if path)
-                raise OperatorError(f"cannot load {files}: {describe_os_error(error)}") from None
+            context = client_context(self.settings.ca, self.settings.cert, self.settings.key)
             context.set_alpn_protocols(["h2"])
             self._tls = context
         return self._tls
