@@ -1,4 +1,4 @@
-"""A small HTTP server on h11: GET and HEAD, with limits on size, time and connections."""
+"""A small HTTP server on h11: GET and HEAD, with limits on size and time."""
 
 import asyncio
 import contextlib
@@ -11,8 +11,7 @@ import h11
 
 log = logging.getLogger(__name__)
 
-_MAX_CONNECTIONS = 128
-_MAX_HEAD_BYTES = 16384
+MAX_HEAD_BYTES = 16384
 _PATIENCE = 30  # for one request and its response
 
 
@@ -32,35 +31,39 @@ class Response(NamedTuple):
 
 Respond = Callable[[Request], Awaitable[Response]]
 
+_TOO_LARGE = Response(431, b"a request may have %d bytes\n" % MAX_HEAD_BYTES, headers={"Connection": "close"})
+
 
 class HttpServer:
     def __init__(self, respond: Respond, common_headers: Mapping[str, str]) -> None:
         self._respond, self._common = respond, common_headers
-        self._open: dict[asyncio.StreamWriter, None] = {}  # the longest idle first
 
-    async def attend(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if len(self._open) >= _MAX_CONNECTIONS:
-            oldest = next(iter(self._open))
-            del self._open[oldest]
-            oldest.transport.abort()
-        connection = h11.Connection(h11.SERVER, _MAX_HEAD_BYTES)
+    def protocol(self) -> asyncio.Protocol:
+        """For one connection."""
+        return asyncio.StreamReaderProtocol(asyncio.StreamReader(), self._attend)
+
+    async def _attend(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        connection = h11.Connection(h11.SERVER, MAX_HEAD_BYTES)
         try:
             with contextlib.suppress(OSError, RuntimeError, h11.ProtocolError):  # uvloop's RuntimeError: it is closed
                 while True:
-                    self._open[writer] = self._open.pop(writer, None)
                     async with asyncio.timeout(_PATIENCE):
                         if not await self._exchange(connection, reader, writer):
                             break
                     connection.start_next_cycle()
         finally:
-            self._open.pop(writer, None)
             writer.close()
 
     async def _exchange(
         self, connection: h11.Connection, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> bool:
-        while (event := connection.next_event()) is h11.NEED_DATA:
-            connection.receive_data(await reader.read(4096))
+        try:
+            while (event := connection.next_event()) is h11.NEED_DATA:
+                connection.receive_data(await reader.read(4096))
+        except h11.RemoteProtocolError as error:
+            if error.error_status_hint == _TOO_LARGE.status:
+                await self._send(connection, writer, _TOO_LARGE)
+            return False
         if not isinstance(event, h11.Request):
             return False
         if event.method in (b"GET", b"HEAD") and isinstance(connection.next_event(), h11.EndOfMessage):
@@ -71,14 +74,19 @@ class HttpServer:
             )
         else:
             response = Response(405, b"only GET and HEAD\n", headers={"Allow": "GET, HEAD", "Connection": "close"})
+        await self._send(connection, writer, response, with_body=event.method != b"HEAD")
+        return connection.our_state is h11.DONE
+
+    async def _send(
+        self, connection: h11.Connection, writer: asyncio.StreamWriter, response: Response, with_body: bool = True
+    ) -> None:
         fields = {"Content-Type": response.media_type, "Content-Length": str(len(response.body))}
         head = h11.Response(
             status_code=response.status, headers=[*{**self._common, **fields, **response.headers}.items()]
         )
-        for part in (head, h11.Data(b"" if event.method == b"HEAD" else response.body), h11.EndOfMessage()):
+        for part in (head, h11.Data(response.body if with_body else b""), h11.EndOfMessage()):
             writer.write(connection.send(part) or b"")
         await writer.drain()
-        return connection.our_state is h11.DONE
 
     async def _answer(self, request: Request) -> Response:
         try:

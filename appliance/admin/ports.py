@@ -11,6 +11,7 @@ from grpclib.health.service import Health
 from grpclib.reflection.service import ServerReflection
 from grpclib.server import Server
 
+from appliance.admin.entrance import Entrance
 from appliance.api.guard import Guarded, Identify
 from appliance.api.service import ReverseZoneService
 
@@ -20,19 +21,27 @@ if TYPE_CHECKING:
 _WINDOW_BYTES = 65535  # HTTP/2's least, and so the most that a stream makes us hold unread
 
 
-def api_server(appliance: "Appliance", identify: Identify, more: Sequence[Any] = ()) -> Server:
+class ApiServer(Server):
+    def protocol(self) -> asyncio.Protocol:
+        """For a connection that an `Entrance` accepted, and will end."""
+        protocol = self._protocol_factory()
+        self._handlers.clear()  # grpclib would keep for ever each whose TLS handshake fails
+        return protocol
+
+
+def api_server(appliance: "Appliance", identify: Identify, more: Sequence[Any] = ()) -> ApiServer:
     zones: Any = ReverseZoneService(appliance.builder, appliance.serve_change, appliance.pointer_of)
     services = ServerReflection.extend([zones, Health({zones: []})])
     windows = Configuration(http2_connection_window_size=_WINDOW_BYTES, http2_stream_window_size=_WINDOW_BYTES)
-    guarded: list[Any] = [Guarded(service, identify) for service in services]
-    return Server([*guarded, *more], config=windows)
+    guarded: list[Any] = [Guarded(service, identify) for service in (*services, *more)]
+    return ApiServer(guarded, config=windows)
 
 
 class Ports:
     def __init__(self, appliance: "Appliance") -> None:
         self._appliance = appliance
         self._sockets: Mapping[str, socket.socket] = {}
-        self._servers: list[Server | asyncio.Server] = []
+        self._entrances: list[Entrance] = []
         self._shape: object = None
 
     async def open(self, sockets: Mapping[str, socket.socket]) -> None:
@@ -41,24 +50,23 @@ class Ports:
         settings = appliance.access.settings
         shape = bool(settings.cert), settings.client_ca, {name: sock.getsockname() for name, sock in sockets.items()}
         if shape != self._shape:
-            for server in self._servers:
-                server.close()
-            self._servers = []
+            while self._entrances:
+                await self._entrances.pop().close()
             if "listen" in sockets:
-                self._servers.append(await self._open_site(sockets["listen"]))
+                self._entrances.append(self._open_site(sockets["listen"]))
             if "grpc" in sockets:
-                self._servers.append(api := api_server(appliance, lambda *given: appliance.access.identify(*given)))
-                await api.start(sock=sockets["grpc"].dup(), ssl=self._following("grpc_tls"))
+                api = api_server(appliance, lambda *given: appliance.access.identify(*given))
+                self._entrances.append(Entrance(sockets["grpc"], api.protocol, self._following("grpc_tls")))
         self._sockets, self._shape = sockets, shape
         for sock in set(old.values()) - set(sockets.values()):
             sock.close()
 
-    async def _open_site(self, sock: socket.socket) -> asyncio.Server:
+    def _open_site(self, sock: socket.socket) -> Entrance:
         from appliance.admin.http import HttpServer  # here, so that an appliance without the port does not carry them
         from appliance.admin.site import HEADERS, Site
 
         server = HttpServer(Site(self._appliance).respond, HEADERS)
-        return await asyncio.start_server(server.attend, sock=sock.dup(), ssl=self._following("http_tls"))
+        return Entrance(sock, server.protocol, self._following("http_tls"))
 
     def _following(self, which: str) -> ssl.SSLContext | None:
         def choose(connection: Any, *_: object) -> None:

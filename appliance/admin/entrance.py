@@ -1,0 +1,76 @@
+"""Accepting an admin port's connections, up to a limit.
+
+asyncio's own server shows a connection only after its TLS handshake, so it could not count those that never make one.
+"""
+
+import asyncio
+import contextlib
+import socket
+import ssl
+import struct
+from collections.abc import Callable
+
+MAX_CONNECTIONS = 256
+_HANDSHAKE_SECONDS = 30
+_PAUSE_SECONDS = 0.1  # after a failure to accept, such as for want of descriptors
+_LAST_DATA_RECEIVED = struct.Struct("52xI")  # in struct tcp_info: how many milliseconds ago
+
+
+class Entrance:
+    """One connection too many closes the one that has been silent longest, so idle ones lock nobody out."""
+
+    def __init__(
+        self, listener: socket.socket, protocol: Callable[[], asyncio.Protocol], tls: ssl.SSLContext | None
+    ) -> None:
+        self._protocol, self._tls = protocol, tls
+        self._open: list[socket.socket] = []  # each is closed by its transport
+        self._handshakes: set[asyncio.Task[None]] = set()
+        self._accepting = asyncio.create_task(self._accept(listener.dup()))
+
+    async def close(self) -> None:
+        self._accepting.cancel()
+        await asyncio.wait([self._accepting])
+        for connection in self._open:
+            _hang_up(connection)
+
+    async def _accept(self, listener: socket.socket) -> None:
+        with listener:
+            listener.setblocking(False)
+            while True:
+                try:
+                    connection, _ = await asyncio.get_running_loop().sock_accept(listener)
+                except OSError:
+                    await asyncio.sleep(_PAUSE_SECONDS)
+                    continue
+                self._make_room()
+                self._open.append(connection)
+                self._handshakes.add(handshake := asyncio.create_task(self._admit(connection)))
+                handshake.add_done_callback(self._handshakes.discard)
+
+    def _make_room(self) -> None:
+        self._open = [connection for connection in self._open if connection.fileno() >= 0]
+        if len(self._open) >= MAX_CONNECTIONS:
+            self._open.remove(silent := max(self._open, key=_silence))
+            _hang_up(silent)
+
+    async def _admit(self, connection: socket.socket) -> None:
+        try:
+            await asyncio.get_running_loop().connect_accepted_socket(
+                self._protocol,
+                connection,
+                ssl=self._tls,
+                ssl_handshake_timeout=_HANDSHAKE_SECONDS if self._tls else None,
+            )
+        except OSError:
+            _hang_up(connection)
+
+
+def _silence(connection: socket.socket) -> int:
+    info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _LAST_DATA_RECEIVED.size)
+    return int(_LAST_DATA_RECEIVED.unpack(info)[0])
+
+
+def _hang_up(connection: socket.socket) -> None:
+    """Its transport sees the end, and closes it."""
+    with contextlib.suppress(OSError):
+        connection.shutdown(socket.SHUT_RDWR)
