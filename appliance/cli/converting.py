@@ -5,24 +5,25 @@ from pathlib import Path
 import tomli_w
 
 from appliance.cli.invocation import Command, Invocation, Result, remark
-from appliance.config.load import Flags, Origin, parse_config
+from appliance.config.load import MAX_BYTES, Flags, Origin, parse_config
 from appliance.convert.corefile import convert_corefile
 from appliance.convert.dnsmasq import convert_dnsmasq
 from appliance.errors import OperatorError
-from appliance.sources.text import Document, is_utf8
+from appliance.sources.text import Document, is_utf8, too_large
 
 _CONVERTERS = {"corefile": convert_corefile, "dnsmasq": convert_dnsmasq}
-_MAX_BYTES = 64 * 2**20
 
 
 async def _convert(invocation: Invocation) -> Result:
     file = invocation.arguments.file
-    conversion = _CONVERTERS[invocation.arguments.kind](Document(file, file, max_bytes=_MAX_BYTES))
+    conversion = _CONVERTERS[invocation.arguments.kind](Document(file, file, max_bytes=MAX_BYTES))
     text = tomli_w.dumps(conversion.config, multiline_strings=True)
     if not is_utf8(text):
         raise OperatorError(f"{file}: a setting is not UTF-8; save the file as UTF-8")
     failure = None
     try:
+        if len(text.encode()) > MAX_BYTES:
+            raise too_large(f"{file}, converted", MAX_BYTES)
         parse_config(Origin(Flags(str(Path.cwd())), f"{file}, converted", text))
     except OperatorError as error:
         failure = f"{error}; the result needs editing"

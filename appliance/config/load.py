@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 import typing
+from functools import cache
 from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,9 @@ from appliance.sources.text import Document, SourceError, read_lines
 
 SYSTEM_FILE = Path("/etc/shardns/shardns.toml")
 MAX_BYTES = 16 * 2**20
+MAX_KEY_PARTS = 16  # ours have three or four; tomllib's time and memory grow with the square
 
+_LONG_KEY = re.compile(rf"""(?:\.[ \t]*(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')[ \t]*){{{MAX_KEY_PARTS}}}[]=]""")
 _IN_QUOTES: dict[type, str] = {Duration: 'a duration in quotes, such as "3s"', Size: 'a size in quotes, such as "64MB"'}
 
 
@@ -66,7 +69,7 @@ def parse_config(origin: Origin) -> Config:
     try:
         config = _with_flags(_decode(origin), origin.flags)
         parse_hosts(inline_hosts(config))
-    except (ValueError, RecursionError, SourceError, msgspec.ValidationError) as error:
+    except (ValueError, SourceError, msgspec.ValidationError) as error:
         raise OperatorError(f"{place}: {_reword(str(error))}") from None
     return config
 
@@ -79,7 +82,7 @@ def find_state_dir(origin: Origin) -> Path:
         server = _read_toml(origin.text).get("server", {})
         text = server.get("state_dir") if isinstance(server, dict) else None
         return resolve_path(text, _base(origin)) if isinstance(text, str) else Config().server.state_dir
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         raise OperatorError(f"{origin.path}: {error}") from None
 
 
@@ -88,8 +91,13 @@ def inline_hosts(config: Config) -> Document:
 
 
 def _read_toml(text: str) -> dict[str, Any]:
+    if key := _LONG_KEY.search(text):
+        number = text.count("\n", 0, key.start()) + 1
+        raise ValueError(f"a key has more than the limit of {MAX_KEY_PARTS} parts (at line {number})")
     try:
         return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("its arrays or tables are nested too deeply") from None
     except tomllib.TOMLDecodeError as error:
         line = re.search(r"at line (\d+)", str(error))
         if line and "\xa0" in text.split("\n")[int(line[1]) - 1]:  # from a web page, and invisible in an editor
@@ -139,6 +147,7 @@ def _with_flags(config: Config, flags: Flags) -> Config:
     return replace(config, server=server, hosts=hosts, blocklist=lists, blocking=blocking, forward=forward)
 
 
+@cache
 def _sections_in(section: type[Section]) -> dict[str, type[Section]]:
     return {
         field.name: candidate

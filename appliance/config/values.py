@@ -15,7 +15,7 @@ from shm.wire_names import MAX_WIRE, ROOT
 
 _UPSTREAM_PORTS = {"udp": 53, "tcp": 53, "tls": 853, "https": 443}
 _UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
-_DURATION_PART = re.compile(r"(\d+(?:\.\d+)?)(ms|s|m|h|d)")
+_DURATION_PART = re.compile(r"(\d{1,15}(?:\.\d{1,15})?)(ms|s|m|h|d)")
 _HOST_AND_PORT = re.compile(r"\[(?P<bracketed>[^]]+)](?::(?P<after>.*))?|(?P<host>[^:]*):(?P<port>[^:]*)")
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from appliance.sources.text import Document, SourceError, read_text
 
 _TOKEN = re.compile(r'\n|#[^\n]*|"((?:\\.|[^"\\])*)"|\S+')
-_VARIABLE = re.compile(r"\{\$(\w+)(?::([^}]*))?}|\{%(\w+)%}")
-_MAX_DEPTH = 16
+_VARIABLE = re.compile(r"\{\$(\w+)(?::([^{}]*))?}|\{%(\w+)%}")
+MAX_DEPTH = 16
 
 
 class Directive(NamedTuple):
@@ -29,7 +29,9 @@ def parse_caddyfile(document: Document) -> list[Directive]:
         elif word.startswith("#"):
             if current:
                 current.comment.append(word)
-        elif word == "{" and stack[-1] and len(stack) < _MAX_DEPTH:
+        elif word == "{" and stack[-1]:
+            if len(stack) > MAX_DEPTH:
+                raise SourceError(f"{document.label}:{line}: blocks are nested past the limit of {MAX_DEPTH}")
             stack.append(stack[-1][-1].block)
             current = None
         elif word == "}" and len(stack) > 1:

@@ -83,6 +83,7 @@ class _Plugin:
         self._conversion = conversion
         self._key, self._per_host, self._secure = _DEFAULT_KEY, False, False
         self._endpoints: list[str] = []
+        self._hosts: list[str] = []
         self._open: list[bytes] = []  # the zones that fall through
 
     def convert(self, plugin: Directive, zones: list[bytes]) -> None:
@@ -92,6 +93,9 @@ class _Plugin:
                 self._setting(directive)
             except (ValueError, SourceError) as error:
                 conversion.leave_out(directive.line, directive.words[0], str(error))
+        if self._hosts:
+            hosts = conversion.section("hosts")
+            hosts["inline"] = hosts.get("inline", "") + "".join(self._hosts)
         scheme = "https://" if self._secure else "http://"
         endpoints = [scheme + each if "://" not in each else each for each in self._endpoints or ["127.0.0.1:2379"]]
         conversion.extend("etcd", "endpoints", endpoints)
@@ -153,12 +157,11 @@ class _Plugin:
                 self._conversion.leave_out(directive.line, directive.words[0], str(error))
 
     def _inline(self, lines: list[Directive]) -> None:
-        hosts = self._conversion.section("hosts")
         for directive in lines:
-            text = hosts.get("inline", "") + " ".join(directive.words + directive.comment) + "\n"
+            text = " ".join(directive.words + directive.comment) + "\n"
             try:
                 read_hosts(Document("inline", data=text.encode()))
-                hosts["inline"] = text
+                self._hosts.append(text)
             except (SourceError, UnicodeError) as error:
                 self._conversion.leave_out(directive.line, directive.words[0], str(error))
 

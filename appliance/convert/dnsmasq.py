@@ -89,7 +89,7 @@ class _Converter:
         ]:
             conversion.section("forward")["rule"] = listed
         # A domain that is forwarded, below one that is local, is a zone that falls through.
-        below = [domain for domain in self._servers if any(domain.endswith(f".{local}") for local in self._local)]
+        below = [domain for domain in self._servers if self._local.keys() & _names_above(domain)]
         zones: list[dict[str, Any]] = [{"name": domain} for domain in self._local if domain not in self._servers]
         zones += [{"name": domain, "fallthrough": True} for domain in below]
         sets = [dict(settings) | {"domains": list(domains)} for settings, domains in self._sets.items()]
@@ -146,6 +146,10 @@ class _Converter:
 def _domains_and_rest(value: str) -> tuple[list[str], str]:
     *domains, rest = value.removeprefix("/").split("/") if value.startswith("/") else [value]
     return domains, rest
+
+
+def _names_above(domain: str) -> set[str]:
+    return {domain[dot.end() :] for dot in re.finditer(r"\.", domain)}
 
 
 def _domain(text: str) -> str:
