@@ -105,6 +105,18 @@ def test_ttls(resolver, reply, limits, ttl, fetches):
     assert len(resolver.fetched) == fetches
 
 
+def test_ttls_count_down_whether_or_not_an_owner_is_compressed(resolver):
+    def respond(query):
+        return reply_to(query, "", "test. 200 SOA a. b. 1 1 1 1 200; y.z.test. 300 NSEC a. A; . 400 NSEC a. A")
+
+    def aged():
+        ttls = [rrset.ttl for rrset in resolver(respond, want_dnssec=True).authority]
+        return ttls if ttls[0] < 200 else None
+
+    first, *others = eventually(aged)
+    assert others == [first + 100, first + 200]
+
+
 def test_a_loop_of_cnames_is_no_answer(resolver):
     assert resolver(lambda query: reply_to(query, "@ 9 CNAME b.test.; b.test. 9 CNAME @")) is Fault.MALFORMED
 

@@ -11,7 +11,7 @@ from appliance.errors import OperatorError
 from appliance.state_dir import default_state_dir
 from tests.rig.appliance import SHARDNS, Appliance, shardns
 from tests.rig.engine import config_from
-from tests.rig.machine import eventually
+from tests.rig.machine import eventually, free_port
 
 CONFIG = """
 [[zone]]
@@ -73,6 +73,21 @@ def test_status(server):
     assert (server.directory / "state/control.sock").stat().st_mode & 0o777 == 0o600
 
 
+def test_status_and_explain_show_what_is_down(appliance):
+    route = '[[route]]\nnames = ["cdn.test"]\nsource = "table"\ndefault = "home"\n[route.pops]\nhome = ["192.0.2.1"]\n'
+    appliance.write("table", "10.0.0.0/8 far")
+    port = free_port()
+    health = '[health]\ninterval = "1h"\nfailures_before_down = 1'
+    appliance.configure(f'{route}far = ["127.0.0.1 hc=tcp:{port}"]\n{health}', workers=1)
+    appliance.start()
+    eventually(lambda: not appliance.status()["health"][0]["healthy"])
+    down = f"cdn.test at 127.0.0.1, by tcp:{port}: down ("
+    assert f"health: 0 up, 1 down\n  {down}" in appliance.run("status").stdout
+    explained = appliance.run("explain", "cdn.test", "--ecs", "10.1.0.0/16").stdout
+    for part in ("IN A 192.0.2.1", "PoP far has no healthy address", "10.0.0.0/8", "/8\n", down):
+        assert part in explained
+
+
 def test_check_shows_skipped_lines_as_text(server):
     result = server.run("check")
     assert result.returncode == 0
@@ -87,15 +102,16 @@ def test_check_reports_every_bad_source(tmp_path):
     assert errors == ["hosts:1: 'oops' is not an IP address", "absent: No such file or directory"]
 
 
-def test_flags_need_no_file_and_the_state_directory_may_be_deep(tmp_path):
+def test_flags_need_no_file_and_the_state_directory_may_be_deep(tmp_path, upstreams):
     (tmp_path / "hosts").write_text("192.0.2.1 a.test")
     (tmp_path / "ads").write_text("ads.test")
     client, state = Appliance(tmp_path), ["--state-dir", tmp_path / (200 * "x")]
     flags = ["--listen", f"127.0.0.1:{client.port}", "--hosts", "hosts", "--blocklist", "ads", "--workers", "3", *state]
-    with subprocess.Popen([*SHARDNS, "serve", *flags], cwd=tmp_path) as process:
+    with subprocess.Popen([*SHARDNS, "serve", *flags, "--upstream", upstreams().url], cwd=tmp_path) as process:
         try:
             eventually(lambda: shardns("reload", *state).returncode == 0)
             assert (client.lookup("a.test"), client.lookup("ads.test")) == (["192.0.2.1"], ["0.0.0.0"])
+            assert client.lookup("elsewhere.test") == ["192.0.2.1"]
             assert len(json.loads(shardns("status", "--json", *state).stdout)["workers"]) == 3
         finally:
             process.terminate()

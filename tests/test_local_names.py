@@ -131,6 +131,14 @@ def test_a_name_with_too_many_addresses_in_all_holds_up_no_other():
     assert (len(local.lookup("big.test")), local.lookup("small.test")) == (2000, ["192.0.2.1"])
 
 
+def test_far_more_implied_names_than_hosts():
+    hosts = "".join(f"192.0.2.{number} {100 * 'a.'}{number}.z.test\n" for number in range(50))
+    local = Answerer('[hosts]\nsources = ["hosts"]\n[[zone]]\nname = "z.test"', hosts=hosts)
+    for number in range(50):
+        answers = [local.lookup(f"{depth * 'a.'}{number}.z.test") for depth in (0, 50, 100, 101)]
+        assert answers == ["NODATA", "NODATA", [f"192.0.2.{number}"], "NXDOMAIN"]
+
+
 names = st.lists(st.sampled_from(["a", "b"]), min_size=1, max_size=4).map(tuple)
 
 

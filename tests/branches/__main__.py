@@ -31,7 +31,7 @@ def make_copy() -> None:
         if path.suffix == ".py":
             compile_with_probes(path, Sites(path, number))
     build = {
-        "CFLAGS": shlex.join(["-O1", "-include", "tests/branches/marks.h", f'-DMARKS="{MARKS}"']),
+        "CFLAGS": shlex.join(["-O1", "-w", "-include", "tests/branches/marks.h", f'-DMARKS="{MARKS}"']),
         "CYTHON_CACHE_DIR": str(COPY / "build/cython-cache"),  # never one that builds without probes use
     }
     command = [sys.executable, "-m", "tests.branches.cython_probes", "--quiet", "build_ext", "--inplace"]
