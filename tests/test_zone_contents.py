@@ -65,3 +65,11 @@ def test_a_zone_inside_a_pattern_is_delegated():
     answerer = Answerer(config + '[[zone]]\nname = "0.10.in-addr.arpa"\n[[zone]]\nname = "1.0.10.in-addr.arpa"')
     expected = ["1 localhost.", *(f"{n}.0 10-0-0-{n}.test." for n in range(256))]
     assert contents(answerer, "0.10.in-addr.arpa") == sorted(expected)
+
+
+def test_generated_names_are_as_served_whatever_their_addresses_pointers_say():
+    config = zones(("192.0.2.0/30", "h{4}.z.test", 'overrides = { "192.0.2.1" = "elsewhere.test" }'))
+    answerer = Answerer(config + '[[zone]]\nname = "z.test"\n[hosts]\ninline = "192.0.2.9 h2.z.test"')
+    served = [f"h{n} {found[0]}" for n in range(4) if (found := answerer.lookup(f"h{n}.z.test")) != "NXDOMAIN"]
+    assert contents(answerer, "z.test") == served
+    assert "h2 192.0.2.9" in served

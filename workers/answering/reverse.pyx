@@ -15,7 +15,7 @@ from shm.reverse cimport (
 from shm.writer cimport Writer, put, put_u8, put_u16, writer_into
 from workers.answering.exchange cimport Context, Exchange
 from workers.answering.survey cimport Surroundings, survey
-from workers.answering.view cimport Generation
+from workers.answering.view cimport Generation, View
 from workers.wire.reply cimport ANSWER, put_record, put_records
 
 
@@ -72,6 +72,16 @@ cdef void put_pointer(
     cdef Writer length = writer_into(record, 2)
     put_u16(&length, size)
     put_record(&exchange.reply, ANSWER, exchange.subject_offset, codes.TYPE_PTR, found.pattern.ttl, record, 2 + size)
+
+
+def generated_name(View view not None, bytes address not None):
+    """What its zone's pattern makes of an address, even if an override or a host has its PTR."""
+    cdef uint8_t wire[MAX_NAME]
+    cdef Surroundings found
+    if len(address) not in (4, 16):
+        raise ValueError("not an address")
+    survey_address(&view.generation, address, len(address), &found)
+    return wire[:write_name(&found.pattern, address, wire)] if found.pattern_apex >= 0 else None
 
 
 cdef size_t write_name(const Pattern* pattern, const uint8_t* address, uint8_t* wire) noexcept nogil:

@@ -12,6 +12,7 @@ from shm.rrset import AAAA, CNAME, DS, NS, PTR, SOA, A, address_type
 from shm.wire_names import WILDCARD_LABEL, address_of_reverse_name, reverse_name, suffixes
 from shm.zone_walk import nodes_under, rrsets_of
 from workers.answering.engine import Engine
+from workers.answering.reverse import generated_name
 from workers.answering.view import View
 
 _NODES_AT_ONCE = 2000
@@ -111,10 +112,9 @@ class ZoneContents:
 
     def _generated(self, address: bytes) -> Iterator[Record | None]:
         yield None
-        for pointer in self._ask(reverse_name(address), PTR)[0][:1]:
-            if self._closest_apex(pointer.rdata) == self._apex:
-                found, _, stage = self._ask(pointer.rdata, A if len(address) == 4 else AAAA)
-                yield from (record for record in found if stage == "pattern" and record.rdata == address)
+        if (name := generated_name(self._view, address)) and self._closest_apex(name) == self._apex:
+            found, _, stage = self._ask(name, A if len(address) == 4 else AAAA)
+            yield from (record for record in found if stage == "pattern" and record.rdata == address)
 
     def _generates(self, suffix: bytes) -> bool:
         return any(

@@ -1,0 +1,3 @@
+from workers.answering.view import View
+
+def generated_name(view: View, address: bytes) -> bytes | None: ...
