@@ -8,9 +8,13 @@ from tests.branches.sites import CALLED, Site
 # The least percentage of each group's branches that must be taken, and its files.
 GROUPS = {
     "hosts parser": (90, ["appliance/sources/hosts.py", "appliance/sources/options.py"]),
-    "matching": (
+    "matching names": (
         90,
         ["shm/name.pxd", "shm/name_*", "workers/answering/survey.pxd", "workers/answering/local.*"],
+    ),
+    "matching rules": (
+        90,
+        ["shm/block_index.*", "workers/answering/blocking.*", "workers/answering/patterns.*", "*/answering/matcher.py"],
     ),
     "weighted ordering": (90, ["workers/answering/addresses.*"]),
     "health": (80, ["appliance/health/*", "shm/down_set.*"]),
