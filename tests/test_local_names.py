@@ -191,10 +191,11 @@ def test_a_route_with_addresses_of_one_family():
     assert [cdn.lookup("cdn.test", rtype) for rtype in ("A", "AAAA", "ANY")] == ["NODATA", *2 * [["2001:db8::1"]]]
 
 
-@pytest.mark.parametrize("options", ["", "# +etcdhosts weight=2"])
+@pytest.mark.parametrize("options", ["", "# +etcdhosts weight={}"])
 def test_addresses_that_outgrow_a_datagram_come_whole_by_stream(options):
     addresses = [f"192.0.2.{number}" for number in range(100)]
-    local = Answerer('[hosts]\nsources = ["hosts"]', hosts="".join(f"{each} a.test {options}\n" for each in addresses))
+    hosts = "".join(f"{address} a.test {options.format(number)}\n" for number, address in enumerate(addresses))
+    local = Answerer('[hosts]\nsources = ["hosts"]', hosts=hosts)
     datagram = dns.message.from_wire(local.exchange(dns.message.make_query("a.test", "A").to_wire()))
     assert (datagram.flags & dns.flags.TC, datagram.answer) == (dns.flags.TC, [])
     assert local.lookup("a.test") == sorted(addresses)
