@@ -128,8 +128,9 @@ class Builder:
             await self._publish()
             errors = await on_accepted()
         await asyncio.gather(*(self._update([feed]) for feed in feeds.values() if feed not in early))
+        errors += [error for feed in feeds.values() for error in feed.errors]
         await self._publish()  # even with nothing new: what another task committed may still be on its way
-        return errors + [error for feed in feeds.values() for error in feed.errors] + self.errors
+        return errors + self.errors
 
     async def catch_up(self, key: str, revision: int) -> list[str]:
         """Publish a change that a command made to the store. Returns what went wrong."""
@@ -145,8 +146,9 @@ class Builder:
                     break
                 await asyncio.sleep(0.002)
         await asyncio.gather(*(self._update(group) for group in in_groups(feeds) if set(group) & set(concerned)))
+        failures = [feed.failure for feed in concerned]  # now: a later read clears them, and is published later
         await self._publish()
-        return [error for error in (*(feed.failure for feed in concerned), self.failure) if error]
+        return [error for error in (*failures, self.failure) if error]
 
     async def _read(self, feeds: list[Feed], store: Store, new: Iterable[Feed] = ()) -> None:
         """A store may be down for a while, and is waited for. A new file that cannot be read is a mistake to report."""

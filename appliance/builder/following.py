@@ -18,7 +18,7 @@ from appliance.store.opening import Layout
 log = logging.getLogger(__name__)
 
 RECONCILE_SECONDS = 30.0
-_RETRY_SECONDS = 2.0  # after a failure; the pause doubles with each in a row
+_RETRY_SECONDS = 2.0  # after a failure; the pause doubles with each retry that fails, and not with each change
 _LONGEST_PAUSE = {"file": 60.0, "url": 900.0, "store": RECONCILE_SECONDS}
 _SWEEP_SECONDS = 600.0
 _JITTER = 0.1  # so that a fleet does not come to a list's server all at once
@@ -59,11 +59,11 @@ async def follow(
 async def _follow_group(
     group: list[Feed], woken: asyncio.Event, store: Store, files: FileWatch, update: Update
 ) -> None:
-    key, failures = group[0].key, 0
+    key, failures, was_woken = group[0].key, 0, False
     while True:
         async with group[0].lock:  # a read that the start or a reload began counts as well
             pass
-        failures = failures + 1 if any(feed.failure for feed in group) else 0
+        failures = max(failures + (not was_woken), 1) if any(feed.failure for feed in group) else 0
         pause = _until_due(group[0]) if key.place == "url" else None
         if failures and key.place == "store" and store.error:
             pause = _RETRY_SECONDS
@@ -73,6 +73,7 @@ async def _follow_group(
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(pause):
                 await woken.wait()
+        was_woken = woken.is_set()
         woken.clear()
         if key.place != "file" or not files.is_being_written(key.target):
             await update(group)

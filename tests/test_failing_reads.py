@@ -1,0 +1,79 @@
+"""A source that cannot be read for a moment, in a builder that runs in the test's own process."""
+
+import asyncio
+import contextlib
+
+import pytest
+
+from appliance.builder import builder as building
+from appliance.builder import following
+from appliance.builder.feeds import read_group
+from appliance.builder.plan import Plan
+from appliance.builder.shelf import Shelf
+from appliance.store.interface import StoreError
+from shm.board import Board
+from tests.rig.engine import config_from
+
+KEY = "/hosts"
+
+
+@contextlib.asynccontextmanager
+async def started(directory):
+    config = config_from(f'[hosts]\nsources = ["store:{KEY}"]', directory)
+    shelf = Shelf(config.server.state_dir)
+    shelf.directory.mkdir(parents=True)
+    async with asyncio.timeout(25), asyncio.TaskGroup() as tasks:
+        others = asyncio.all_tasks()
+        builder = building.Builder(Plan(config), shelf, Board().generation, tasks, lambda _: None)
+        await builder.start()
+        yield builder, next(feed for feed in builder.feeds.values() if feed.key.target == KEY)
+        for task in asyncio.all_tasks() - others:
+            task.cancel()
+
+
+async def unreadable(targets, revision=0):
+    return [StoreError("not now") for _ in targets]
+
+
+@pytest.mark.parametrize("command", ["catch up", "reload"])
+def test_a_change_is_not_called_served_because_a_later_read_got_it(tmp_path, monkeypatch, command):
+    async def run():
+        monkeypatch.setattr(building, "follow", lambda *_: asyncio.sleep(60))
+        async with started(tmp_path) as (builder, feed):
+
+            async def publish_during_a_good_read(*arguments):
+                if next(publications_left) == 1:
+                    monkeypatch.undo()
+                    await read_group([feed], builder.store)
+                return await publish(*arguments)
+
+            publish, publications_left = building.publish, iter([2, 1] if command == "reload" else [1])
+            revision = await builder.store.commit({}, {KEY: b"192.0.2.1 a.test"})
+            monkeypatch.setattr(builder.store, "read", unreadable)
+            monkeypatch.setattr(building, "publish", publish_during_a_good_read)
+            if command == "reload":
+                errors = await builder.reload(builder.plan, lambda: asyncio.sleep(0, []))
+            else:
+                errors = await builder.catch_up(KEY, revision)
+            assert (feed.latest.rules, builder.served.sources[feed.key].rules) == (1, 0)
+            assert f"store:{KEY}: not now" in errors
+
+    asyncio.run(run())
+
+
+def test_changes_that_fail_in_a_burst_do_not_put_the_next_try_off(tmp_path, monkeypatch):
+    async def run():
+        async with started(tmp_path) as (builder, feed):
+            with monkeypatch.context() as patch:
+                patch.setattr(builder.store, "read", unreadable)
+                for number in range(20):
+                    failures = feed.failures
+                    await builder.store.commit({}, {KEY: b"192.0.2.%d a.test" % number})
+                    while feed.failures == failures:  # noqa: ASYNC110
+                        await asyncio.sleep(0.001)
+                await asyncio.sleep(0.1)  # for the watch to pass the last change on
+            while feed.failure:  # noqa: ASYNC110
+                await asyncio.sleep(0.001)
+
+    monkeypatch.setattr(following, "_RETRY_SECONDS", 0.2)
+    asyncio.run(run())
