@@ -1,6 +1,7 @@
 """What a process holds, measured at both ends of a stretch that it lives through."""
 
 import contextlib
+import os
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -18,17 +19,21 @@ class Holding(NamedTuple):
     segments: int  # that are mapped
 
 
+def _protocol(link):
+    """/proc/net/udp would lack the sockets that are not bound."""
+    try:
+        return os.getxattr(link, "system.sockprotoname")
+    except OSError:
+        return None
+
+
 def _holding(process):
     folder = Path(f"/proc/{process.pid}")
     status = dict(line.split(":", 1) for line in (folder / "status").read_text().splitlines())
-    targets = []
-    for link in (folder / "fd").iterdir():
-        with contextlib.suppress(FileNotFoundError):
-            targets.append(str(link.readlink()))
-    udp = {f"socket:[{line.split()[9]}]" for line in (folder / "net/udp").read_text().splitlines()[1:]}
-    pooled = min(len(udp.intersection(targets)), _POOLED) if "worker" in status["Name"] else 0
+    protocols = [_protocol(link) for link in (folder / "fd").iterdir()]
+    pooled = min(protocols.count(b"UDP\0"), _POOLED) if "worker" in status["Name"] else 0
     memory = sum(int(status[field].split()[0]) for field in ("RssAnon", "VmSwap"))
-    return Holding(memory, len(targets) - pooled, (folder / "maps").read_text().count(".segment"))
+    return Holding(memory, len(protocols) - pooled, (folder / "maps").read_text().count(".segment"))
 
 
 def _least(process, enough):
