@@ -2,7 +2,6 @@
 
 import contextlib
 from pathlib import Path
-from unittest import mock
 
 import tomli_w
 
@@ -43,6 +42,8 @@ class DnsmasqConf:
     )
     words, max_size = (b"server=", b"address=/", b"ipset=/", b"nftset=/", b"ip6#", b"/#/", b"//", b"%", b"[::1]"), 400
 
+    def __init__(self):
+        Path.is_dir = lambda _: False  # or addn-hosts would list the machine's own directories
+
     def check(self, data):
-        with mock.patch.object(Path, "is_dir", return_value=False):  # or addn-hosts would list the machine's own
-            _check_conversion(convert_dnsmasq, data)
+        _check_conversion(convert_dnsmasq, data)

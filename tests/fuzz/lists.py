@@ -73,7 +73,7 @@ class Adblock(_TextList):
         b"[Adblock Plus]\n! a note\n||ads.test^\n@@|fine.test|\na.test##.banner\n||b.test^$important,badfilter\n",
         b"||ad*.test^$dnstype=A|~TYPE65,denyallow=x.test|y.test\n://c.test^\n.banner.\n",
         b"/^ads?[0-9]{1,2}\\.(a|b)+\\.test$/\n",
-        b"/(?i)tr[[:alpha:]]*ck\\b.er{0,}/\n",
+        b"/^banners?\\.test$/\n/(?i)tr[[:alpha:]]*ck\\b.er{0,}/\n",
     )
     words = (b"||", b"@@", b"$dnstype=", b"$denyallow=", b"$important", b"(?:", b"(?s)", b"{0}", b"\\Q", b"[^", b"\\.")
 

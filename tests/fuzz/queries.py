@@ -63,6 +63,7 @@ class Queries:
         first = query_for("www.z.test", "A", options=[subnet, dns.edns.CookieOption(b"a cookie", b"")]).to_wire()
         cookies = dns.message.from_wire(self._patient.answer(first, client)[0]).get_options(dns.edns.COOKIE)
         yield first
+        yield query_for("cdn.z.test", "AAAA", options=[subnet]).to_wire()
         yield query_for("medium.z.test", "TXT", options=cookies, payload=700, want_dnssec=True).to_wire()
         yield query_for("x.sub.z.test", "A", flags=0).to_wire()
         yield _signed(query_for("z.test", "AXFR"))
@@ -144,7 +145,9 @@ class SecondaryQueries:
         incremental.authority.append(dns.rrset.from_text("z.test.", 0, "IN", "SOA", ". . 1 0 0 0 0"))
         questions = [("64/30.2.0.192.in-addr.arpa", "AXFR"), ("10.in-addr.arpa", "AXFR"), ("large.z.test", "TXT")]
         queries = [incremental, *(query_for(*question) for question in questions)]
-        self.seeds = [bytes([_SIGN | stream]) + query.to_wire() for query in queries for stream in (0, _STREAM)]
+        self.seeds = [
+            bytes([bits]) + query.to_wire() for query in queries for bits in (_SIGN, _SIGN | _STREAM, _STREAM)
+        ]
         self.seeds += [b"\0" + _signed(query) for query in queries]
 
     def check(self, data):

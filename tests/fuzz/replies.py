@@ -107,6 +107,28 @@ class Replies:
             assert stale in ([], [record._replace(ttl=30) for record in records])  # its EDE may bring TC
 
 
+class LongReplies(Replies):
+    """Beyond the reach of pointers, with more names than the compressor keeps, or too large once unpacked."""
+
+    max_size = 20000
+
+    def __init__(self):
+        super().__init__()
+        longest, pointer = 3 * (b"\x3f" + 63 * b"a") + b"\x3d" + 61 * b"a" + b"\0", b"\xc0\x2f"  # to the first target
+        replies = [
+            _reply_of(33, [bytes(6) + longest, *(number.to_bytes(6) + pointer for number in range(238))]),
+            _reply_of(15, [b"\0\0\x3f%063d\xc0\x0c" % number for number in range(220)]),
+            _reply_of(15, [b"\0\0\3%03d\0" % number for number in range(140)]),
+        ]
+        self.seeds = [bytes([bits]) + reply for reply in replies for bits in (_STREAM, _STREAM | _THROUGH_ALIAS)]
+
+
+def _reply_of(rtype, rdatas):
+    question = b"\3www\2up\4test\0" + struct.pack(">2H", rtype, 1)
+    records = [struct.pack(">3HIH", 0xC00C, rtype, 1, 60, len(rdata)) + rdata for rdata in rdatas]
+    return struct.pack(">6H", 7, 0x8180, 1, len(rdatas), 0, 0) + question + b"".join(records)
+
+
 def _query_behind(reply, bits):
     end = question_end(reply)
     name = _ALIAS if bits & _THROUGH_ALIAS else reply[12 : end - 4]

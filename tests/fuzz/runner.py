@@ -1,6 +1,7 @@
 """The sanitized process. It imports everything once, and forks for each target, as libFuzzer never returns."""
 
 import contextlib
+import ctypes
 import gc
 import io
 import json
@@ -88,7 +89,7 @@ def run(name, target_class, order):
         except Exception:
             traceback.print_exc()
         finally:
-            os._exit(1)
+            ctypes.CDLL(None).exit(1)  # at which libFuzzer saves the input that it was running
     _, status, usage = os.wait4(child, 0)
     text = log.read_text(errors="replace")
     if status:

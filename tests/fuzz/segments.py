@@ -8,6 +8,7 @@ import contextlib
 from pathlib import Path
 
 import msgspec
+import xxhash
 from dns.edns import ECSOption
 from msgspec.structs import replace
 
@@ -43,7 +44,7 @@ class Files:
             with contextlib.suppress(SegmentError):
                 segment.head(dict[str, list[str]])
             segment.verify()
-            assert data in self.seeds, "damage went unnoticed"
+            assert data[-8:] == xxhash.xxh3_64_digest(data[:-8]), "damage went unnoticed"  # libFuzzer can forge one
 
 
 class Arrays:

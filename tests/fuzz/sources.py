@@ -11,7 +11,7 @@ import dns.name
 import dns.reversename
 
 from appliance.builder.route_jobs import write_trie
-from appliance.sources import text, zone
+from appliance.sources import text, zone, zone_tokens
 from appliance.sources.hosts import parse_hosts, read_hosts
 from appliance.sources.reverse import parse_block, zone_entries
 from appliance.sources.routes import read_routes
@@ -113,7 +113,7 @@ class ReversePatterns(_Names):
             return
         self.serve(entries)
         network = ipaddress.ip_network((block.first, block.length))
-        for address in (network[0], network[-1]):
+        for address in (network[0], network[network.num_addresses * 5 // 7], network[-1]):
             (pointer,), _ = self.ask(dns.reversename.from_address(str(address)), "PTR")
             if address.version == 4 and pattern.isascii():
                 expected = pattern.lower().format(None, *address.packed, ip=str(address).replace(".", "-"))
@@ -130,7 +130,7 @@ class ZoneFiles(_Names):
 
     def check(self, data):
         try:
-            with mock.patch.object(zone, "MAX_GENERATED", 20):
+            with mock.patch.object(zone_tokens, "MAX_GENERATED", 20):
                 entries = zone.parse_zone(_document(data), b"\1z\4test\0", []).entries
         except SourceError:
             return
@@ -143,6 +143,7 @@ class Routes:
 
     seeds = (
         b'network,pop\n10.0.0.0/8 a\n10.1.0.0/16;B # a note\n2001:db8::/32\t007\n"2001:db8::5",7\n0.0.0.0/0 c\n',
+        b"10.0.0.0/9 a\n10.128.0.0/9 b\n11.0.0.0/8 b\n255.255.255.255 a\n",
         b"".join(b"::%x:0/120 %d\n" % (number**2, number % 3) for number in range(40)),
     )
     words, max_size = (b"/0 ", b"/32 ", b"/64 ", b"/128 ", b"255.255.255.255", b"ffff:", b"\n::", b"::/"), 1000

@@ -1,7 +1,7 @@
 """What is fuzzed, and for how long.
 
 A target is a class. It has `seeds`, `words` for libFuzzer's dictionary and `max_size`, and its `check` takes one input
-and raises if the product is at fault.
+and raises if the product is at fault. It is made in a process and a directory of its own.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,7 @@ TARGETS = {
     "framing": Entry("queries.Framing", 600, 1500),
     "secondaries": Entry("queries.SecondaryQueries", 60, 500),
     "replies": Entry("replies.Replies", 600, 3000),
+    "long-replies": Entry("replies.LongReplies", 60, 20),
     "list-plain": Entry("lists.Plain", 60, 600),
     "list-adblock": Entry("lists.Adblock", 60, 600),
     "list-dnsmasq": Entry("lists.Dnsmasq", 60, 600),
@@ -32,7 +33,7 @@ TARGETS = {
     "reverse": Entry("sources.ReversePatterns", 60, 600),
     "zone": Entry("sources.ZoneFiles", 60, 200),
     "segment-files": Entry("segments.Files", 60, 2000),
-    "segment-arrays": Entry("segments.Arrays", 60, 1500),
+    "segment-arrays": Entry("segments.Arrays", 60, 800),
     "corefile": Entry("converters.Corefile", 60, 400),
     "dnsmasq-conf": Entry("converters.DnsmasqConf", 60, 400),
 }
