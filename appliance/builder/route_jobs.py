@@ -37,7 +37,9 @@ class ParseRoutes(msgspec.Struct, tag=True):
         path = Path(self.path)
         rules, pops = read_routes(self.documents, set(self.served), progress)
         if not rules and not self.may_be_empty:
-            raise SourceError(f"{self.documents[0].label}: it has no rules; to use one PoP for all, give it 0.0.0.0/0")
+            raise SourceError(
+                f"{self.documents[0].label}: it has no rules; to send all to the default PoP, give it 0.0.0.0/0"
+            )
         write_trie(path, rules, pops)
         packed = b"".join(_RULE.pack(size, first.to_bytes(16), *rest) for size, first, *rest in rules)
         built = Built(path.name, self.stamp, len(rules), has_annex=True)

@@ -136,7 +136,8 @@ class _Unzipped(gzip.GzipFile):
 
 
 def too_large(label: str, limit: int) -> SourceError:
-    return SourceError(f"{label}: larger than the limit of {limit / 2**20:.6g} MiB")
+    size = f"{limit / 2**20:.6g} MiB" if limit >= 2**20 else f"{limit / 2**10:.6g} KiB"
+    return SourceError(f"{label}: larger than the limit of {size}")
 
 
 def is_database(path: str) -> bool:
