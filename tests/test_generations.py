@@ -1,17 +1,23 @@
 """Publishing, reloading and restarting."""
 
+import gc
 import os
 import resource
 import signal
 import subprocess
+import weakref
+from types import SimpleNamespace
 
 import dns.message
 import pytest
+import trio
 
+from shm.board import Board
 from shm.manifest import read_manifest
 from shm.segment import Format, write_segment
 from tests.rig.appliance import Appliance, records
 from tests.rig.machine import eventually
+from workers.generations import next_view
 
 HOSTS = "192.0.2.1 a.test"
 LIST = '[[blocklist]]\nsource = "rules"\n'
@@ -233,6 +239,23 @@ def test_health_checks_that_cannot_be_read_for_a_while_are_read_later(server):
     segment.write_bytes(content)
     eventually(lambda: server.status()["error"] is None)
     assert server.children("builder") == [builder]
+
+
+async def test_failing_to_map_a_generation_does_not_keep_the_one_before_mapped(tmp_path, caplog, request):
+    class Current:
+        manifest = SimpleNamespace(generation=0)
+
+    gc.disable()  # a worker's collector may not run for hours
+    request.addfinalizer(gc.enable)
+    published, current = Board().generation, Current()
+    remains = weakref.ref(current)
+    published.announce(1)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(next_view, tmp_path, published, current)
+        del current
+        await trio.to_thread.run_sync(eventually, lambda: "cannot map generation 1" in caplog.text)
+        nursery.cancel_scope.cancel()
+    eventually(lambda: remains() is None, 5)
 
 
 def test_a_second_worker_holds_no_second_copy_of_the_index(appliance):

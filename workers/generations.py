@@ -22,15 +22,19 @@ async def next_view(directory: Path, published: Word, current: View | None) -> V
     while True:
         seen = published.value
         if seen > serving:
-            try:
-                return await trio.to_thread.run_sync(_map, directory, current)  # patterns take time to compile
-            except SegmentError as error:
-                # A segment is deleted once a newer generation is published, so losing that race is no fault.
-                if published.value == seen and complaint != str(error):
-                    complaint = str(error)
-                    log.error("cannot map generation %d: %s", seen, error)
+            outcome = await trio.to_thread.run_sync(_map, directory, current)  # patterns take time to compile
+            if isinstance(outcome, View):
+                return outcome
+            # A segment is deleted once a newer generation is published, so losing that race is no fault.
+            if published.value == seen and complaint != outcome:
+                complaint = outcome
+                log.error("cannot map generation %d: %s", seen, complaint)
         await trio.to_thread.run_sync(published.wait, seen, _RECHECK_SECONDS, abandon_on_cancel=True)
 
 
-def _map(directory: Path, current: View | None) -> View:
-    return View(directory, read_manifest(directory), current)
+def _map(directory: Path, current: View | None) -> View | str:
+    """Or why it cannot. An exception from a thread ends in a reference cycle, which would keep `current` mapped."""
+    try:
+        return View(directory, read_manifest(directory), current)
+    except SegmentError as error:
+        return str(error)
