@@ -2,6 +2,7 @@
 
 import asyncio
 import collections
+import errno
 import itertools
 import os
 import re
@@ -155,6 +156,19 @@ def test_probes_take_turns_within_the_limit(monkeypatch):
     monitored(monkeypatch, hosts, probe, lambda: len(order) > 60, interval=Duration("1ms"), max_concurrent=3)
     assert max(peaks) == 3
     assert len(set(order[:20])) == len(set(order[20:40])) == 20
+
+
+def test_a_lack_of_descriptors_is_reported_only_while_it_lasts(monkeypatch):
+    errors, watcher = [], monitor.Monitor(DownSet())
+
+    async def probe(*_):
+        errors.append(watcher.error)
+        if len(errors) == 1:
+            raise OSError(errno.EMFILE, "none left")
+
+    monkeypatch.setattr(monitor, "Monitor", lambda _: watcher)
+    monitored(monkeypatch, "::1 a.test # +etcdhosts hc=tcp:1", probe, lambda: len(errors) > 2, interval=Duration("1ms"))
+    assert errors[:3] == [None, "cannot run a health check: none left", None]
 
 
 def health_of(appliance):

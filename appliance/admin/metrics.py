@@ -190,7 +190,8 @@ class _Metrics(Collector):
         latencies = [(qtype, distribution) for (_, qtype), distribution in self._lane.latencies().items()]
         feeds = [feed for feed in builder.feeds.values() if (feed.key.kind, feed.key.place) == ("hosts", "store")]
         syncs = {"success": sum(feed.successes for feed in feeds), "error": sum(feed.failures for feed in feeds)}
-        synced = min((feed.checked or 0 for feed in feeds), default=time.time())
+        oldest = min((feed.checked or 0 for feed in feeds), default=time.monotonic())
+        synced = oldest and time.time() - time.monotonic() + oldest
         entries = sum(each.rules for each in self._status.sources if each.kind == "hosts")
         yield GaugeMetricFamily(f"{prefix}entries_total", "Host records.", entries)
         yield _family(f"{prefix}queries_total", "Queries.", queries.items(), "qtype result")

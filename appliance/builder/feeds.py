@@ -48,7 +48,7 @@ class Feed:
         self.committed = self.latest = shelf.restored.pop(source.key, None)  # both are good versions
         self.failure: str | None = None  # of the last read
         self.progress: str | None = None  # of a long build
-        self.checked: float | None = None  # when it was last read without failing
+        self.checked: float | None = None  # when it was last read without failing, on the monotonic clock
         self.successes = self.failures = 0
         self.lock = asyncio.Lock()  # held for a read
         self.mirror = Mirror(source.key.target)
@@ -134,7 +134,7 @@ class Feed:
                 log.log(
                     level, "%s: %d rules, %d lines skipped", label, outcome.rules, outcome.skipped, extra=about(label)
                 )
-            self.failure, self.latest, self.checked = None, outcome, time.time()
+            self.failure, self.latest, self.checked = None, outcome, time.monotonic()
             self.successes += 1
         for error in self.errors:
             if error not in known_errors and not quiet:

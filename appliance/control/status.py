@@ -44,7 +44,7 @@ def source_reports(feeds: Iterable[Feed]) -> list[SourceReport]:
                     skipped_lines=built.samples,
                     notes=built.notes,
                     progress=feed.progress,
-                    age=feed.checked and round(time.time() - feed.checked, 1),
+                    age=feed.checked and round(time.monotonic() - feed.checked, 1),
                 )
             )
     return reports

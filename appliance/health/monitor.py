@@ -41,10 +41,11 @@ class Target:
 class Monitor:
     def __init__(self, down: DownSet) -> None:
         self.targets: dict[int, Target] = {}
-        self.error: str | None = None  # why some checks cannot be run
         self.durations: dict[str, tuple[list[int], float]] = {}  # by type: a count for each bucket, and their sum
         self.renewed = {"fresh": 0, "stale": 0}  # probes, by the result that each found
         self._down = down
+        self._excess: str | None = None
+        self._obstacles: dict[int, str] = {}  # why a target's last probe could not be run
         self._settings = Health()
         self._tls: ssl.SSLContext | None = None
         self._schedule: list[tuple[float, int]] = []  # by when each is due
@@ -53,12 +54,17 @@ class Monitor:
         self._wake = asyncio.Event()
         self._inherited = True  # the set may hold the checks of a builder before this one
 
+    @property
+    def error(self) -> str | None:
+        """Why some checks cannot be run."""
+        return next(iter(self._obstacles.values()), self._excess)
+
     def configure(self, settings: Health, checks: Iterable[Check]) -> None:
         """A check that stays keeps its state."""
         wanted: dict[int, list[Check]] = {}
         for check in checks:
             wanted.setdefault(check.id, []).append(check)
-        self.error = f"only the first {MAX_CHECKS:,} health checks are run" if len(wanted) > MAX_CHECKS else None
+        self._excess = f"only the first {MAX_CHECKS:,} health checks are run" if len(wanted) > MAX_CHECKS else None
         for gone in set(self._down if self._inherited else self.targets) - wanted.keys():
             self._down.discard(gone)
         before, now, rescheduled = self.targets, time.monotonic(), settings.interval != self._settings.interval
@@ -66,6 +72,7 @@ class Monitor:
         for number, sharing in list(wanted.items())[:MAX_CHECKS]:
             self.targets[number] = before.get(number) or Target(number, sharing, number not in self._down, now)
             self.targets[number].checks = sharing
+        self._obstacles = {number: cause for number, cause in self._obstacles.items() if number in self.targets}
         queued = self._running | {number for _, number in self._waiting}
         kept = [] if rescheduled else [each for each in self._schedule if each[1] in self.targets]
         fresh = sorted(self.targets.keys() - queued - {number for _, number in kept})
@@ -104,15 +111,17 @@ class Monitor:
         self.renewed["fresh" if target.checked and not self.is_stale(target) else "stale"] += 1
         try:
             self._record(target, await self._failure_of(target.checks[0]))
+            self._obstacles.pop(target.id, None)
             kind, seconds = target.checks[0].probe.kind, time.monotonic() - began
             buckets, total = self.durations.get(kind) or ([0] * (len(PROBE_SECONDS) + 1), 0)
             buckets[bisect.bisect_left(PROBE_SECONDS, seconds)] += 1
             self.durations[kind] = buckets, total + seconds
         except OperatorError as error:  # says nothing of the address, which keeps its state
             target.probed = time.monotonic()
-            if self.error != str(error):
-                self.error = str(error)
+            if str(error) not in self._obstacles.values():
                 log.error("%s", error)
+            if target.id in self.targets:
+                self._obstacles[target.id] = str(error)
         finally:
             self._running.discard(target.id)
             if target.id in self.targets:
