@@ -15,7 +15,7 @@ from tests.soak.daemon import run
 from tests.soak.run import SPARING_ALL, SPARING_NONE, SPARING_THE_SUPERVISOR, Pace, Soak
 
 _PACE = Pace(queries=3000, pause=0.05, linger=2, say=lambda line: print(line, flush=True))
-_ALLOWANCE = 2048  # KiB, for the allocators' fragments
+_ALLOWANCE = 4096  # KiB. The builder's memory rises and falls by over 1 MiB as its garbage is collected.
 
 
 def _isolate():

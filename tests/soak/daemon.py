@@ -78,13 +78,20 @@ class Daemon(Appliance):
 
         return said
 
-    def report(self):
+    def status_report(self):
         return asyncio.run(call(self.state, "Status", None, StatusReport, PATIENCE))
+
+    def children(self, role):
+        """For a moment after its fork, a build has the builder's name."""
+        found = super().children(role)
+        return found[:1] if role == "builder" else found
 
     def processes(self):
         """Those that live long, by name."""
         found = {"supervisor": psutil.Process(self.process.pid)}
-        found |= {f"worker {number}": psutil.Process(each.pid) for number, each in enumerate(self.report().workers)}
+        found |= {
+            f"worker {number}": psutil.Process(each.pid) for number, each in enumerate(self.status_report().workers)
+        }
         return found | {role: self.children(role)[0] for role in ("builder", "firewall")}
 
     def set_clock(self, offset):

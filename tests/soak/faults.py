@@ -17,6 +17,7 @@ from appliance.api.reverse_pb2 import ReverseZone
 from appliance.errors import OperatorError
 from tests.rig.machine import eventually
 from tests.soak.daemon import is_alive, run
+from tests.soak.load import over_tcp
 from tests.soak.model import STORED_ZONE
 from tests.soak.recovery import errors_in
 from tests.soak.writer import call_api
@@ -42,7 +43,7 @@ def _kill(soak, role, number=signal.SIGKILL):
 def _status_shows(soak, cause):
     time.sleep(0.05)
     with contextlib.suppress(OperatorError):
-        return any(cause in error for error in errors_in(soak.daemon.report()))
+        return any(cause in error for error in errors_in(soak.daemon.status_report()))
 
 
 @_excusing("lost")
@@ -80,9 +81,15 @@ def kill_a_build(soak):
 
 def kill_the_firewall(soak):
     """The set is flushed too, so its successor must put back what it finds in the cache."""
+    question, address = soak.model.new_firewall_question()
+
+    def is_in_the_set():
+        return over_tcp(soak.daemon.port, [question]) and address in soak.daemon.firewall_set()
+
+    eventually(is_in_the_set)
     _kill(soak, "firewall")
     run("nft", "flush set inet soak vpn")
-    eventually(lambda: soak.daemon.firewall_set().count("expires") >= 10)
+    eventually(is_in_the_set)
 
 
 @_excusing("lost")
@@ -91,7 +98,11 @@ def kill_the_supervisor(soak):
     soak.model.health_is_known = False
     soak.daemon.process.kill()
     soak.daemon.process.wait()
-    eventually(lambda: not any(map(is_alive, children)))
+    try:
+        eventually(lambda: not any(map(is_alive, children)))
+    finally:
+        for orphan in filter(is_alive, children):
+            orphan.kill()
     time.sleep(0.1)  # systemd's RestartSec
     soak.daemon.start()
 
@@ -102,6 +113,7 @@ def damage_segments(soak):
     daemon, chance = soak.daemon, soak.random
     soak.model.health_is_known = False
     assert daemon.stop() == 0
+    soak.writer.doubt_the_serial()
     with_manifest = len(soak.report.recoveries["damage segments"]) % 2
     for path in sorted(daemon.segments.glob("*.segment")) + [daemon.segments / "manifest"] * with_manifest:
         if not (content := bytearray(path.read_bytes())):
@@ -250,7 +262,7 @@ def step_the_clock(soak):
         offset = sign * soak.random.randrange(2 * _DAY, 4000 * _DAY)
         eventually(is_limited)
         daemon.set_clock(offset)
-        ages = [source.age for source in daemon.report().sources]
+        ages = [source.age for source in daemon.status_report().sources]
         assert all(0 <= age <= time.monotonic() - soak.began + 1 for age in ages), f"sources have ages of {ages}"
         (cookie,) = daemon.ask("h0.soak.test", options=[cookie]).options
         assert abs(int.from_bytes(cookie.server[4:8]) - time.time() - offset) < 3600, "the old cookie is not replaced"

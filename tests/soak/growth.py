@@ -10,6 +10,7 @@ from tests.rig.appliance import PATIENCE
 from tests.soak.daemon import is_alive
 
 _POOLED = 256 + 100  # a worker's idle sockets for its upstreams, and those of the queries under way
+_LINK = 2  # descriptors of a connection to the firewall's process or to etcd, which may be down at the first look
 _SAMPLES = 10
 
 
@@ -49,13 +50,14 @@ def _least(process, enough):
 
 @contextlib.contextmanager
 def watching(processes, allowance, report):
-    """`allowance` is in KiB. The writer must be at rest at both ends."""
+    """`allowance` is in KiB."""
     before = {name: _least(process, lambda _: True) for name, process in processes.items()}
     began = time.monotonic()
     yield
     for name, process in processes.items():
         assert is_alive(process), f"the {name} has not lived through faults that should not end it"
-        limit = before[name]._replace(memory=before[name].memory + allowance)
+        memory, descriptors, segments = before[name]
+        limit = Holding(memory + allowance, descriptors + _LINK, segments)
 
         def is_within(holding, limit=limit):
             return all(held <= most for held, most in zip(holding, limit, strict=True))

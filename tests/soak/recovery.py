@@ -20,7 +20,7 @@ def what_is_amiss(daemon, model):
     if daemon.process.poll() is not None:
         raise AssertionError(f"the supervisor has exited with status {daemon.process.returncode}")
     try:
-        return _in_status(daemon.report()) or _in_answers(daemon, model) or _in_the_rest(daemon, model)
+        return _in_status(daemon.status_report()) or _in_answers(daemon, model) or _in_the_rest(daemon, model)
     except (OperatorError, OSError) as error:
         return str(error)
 
@@ -48,7 +48,7 @@ def _in_answers(daemon, model):
             sock.send(bytes(2) + questions[0].wire)
             if questions[0].verdict(sock.recv(4096)) != "right":
                 return "a worker lags"
-    return _in_status(daemon.report())
+    return _in_status(daemon.status_report())
 
 
 def _in_the_rest(daemon, model):

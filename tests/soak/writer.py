@@ -83,6 +83,11 @@ class Writer:
         (directory / "list.new").replace(directory / "list")
         self._acknowledge(register)
 
+    def doubt_the_serial(self):
+        """The last few steps may not have reached the store, and are then lost with their segment."""
+        if self._serial:
+            self._serial -= 10
+
     async def _reload_list(self):
         self.replace_list()
         await call(self._daemon.state, "Reload", None, ReloadReport, PATIENCE)
