@@ -1,5 +1,6 @@
 """What a blocklist blocks, and how."""
 
+import asyncio
 from collections import Counter
 
 import dns.edns
@@ -7,8 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from appliance.builder.offline import built_aside
+from appliance.domain_names import parse_name
 from perf.dnsperf import Dnsperf
-from tests.rig.engine import Answerer
+from shm.block_index import BlockIndex
+from tests.rig.engine import Answerer, config_from
 from tests.rig.machine import require
 
 ONE_LIST = '[[blocklist]]\nsource = "rules"\n'
@@ -89,6 +93,29 @@ def test_local_data_comes_first_and_strangers_get_no_block_answers():
     assert blocker.lookup("other.test") == ["0.0.0.0"]
     assert blocker.lookup("other.test", client="203.0.113.9") == "REFUSED"
     assert +Counter(blocker.lane.results()) == {"local": 1, "blocked": 1, "refused": 1}
+
+
+def test_a_pattern_for_every_name_spares_only_localhost():
+    blocker = Answerer(ONE_LIST, rules="/^[a-z.]*$/")
+    names = ["localhost", "localhost.localdomain", "localhost.localdomaim", "a.test"]
+    assert [blocker.lookup(name) for name in names] == [*2 * ["REFUSED"], *2 * [["0.0.0.0"]]]
+
+
+def test_patterns_whose_literals_begin_alike():
+    blocker = Answerer(ONE_LIST, rules="/tracker[0-9]/\n@@/trackers[0-9]/\n/tracking[0-9]/\n||trackers1.test^")
+    names = ["tracker1.test", "tracking1.test", "trackers1.test", "tracked.test", "a.track"]
+    assert [name for name in names if blocker.lookup(name) != "REFUSED"] == names[:2]
+
+
+def test_what_a_list_gives_to_a_firewall_set(tmp_path):
+    async def covered():
+        async with built_aside(config_from(ONE_LIST, tmp_path)) as (shelf, served, (feed, *_)):
+            index, key = BlockIndex(shelf.directory / feed.latest.segment), served.manifest.hash_key
+            return [name for name in names if index.covers(key, parse_name(name))]
+
+    (tmp_path / "rules").write_text("exact.test\n*.wide.test\n@@||allowed.test^")
+    names = ["exact.test", "wide.test", "a.wide.test", "a.exact.test", "allowed.test", "test"]
+    assert asyncio.run(covered()) == names[:3]
 
 
 def test_rules_deeper_than_a_depth_mask_is_wide():

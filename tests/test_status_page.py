@@ -2,7 +2,9 @@
 
 import base64
 import contextlib
+import errno
 import json
+import socket
 import ssl
 
 import dns.name
@@ -142,3 +144,18 @@ def test_on_loopback_other_sites_are_kept_out(appliance):
     for query in ("", "name=a..test", "name=a.test&type=NOSUCH", "name=a.test&ecs=x", "name=%ff%00"):
         status, body = fetch(admin, f"/page/explain?{query}")
         assert (status, list(json.loads(body))) == (400, ["error"]), query
+
+
+def test_a_reload_moves_the_port(appliance):
+    def is_closed(port):
+        with socket.socket() as sock:
+            return sock.connect_ex(("127.0.0.1", port)) == errno.ECONNREFUSED
+
+    old, new = free_port(), free_port()
+    appliance.configure(f'[admin]\nlisten = "127.0.0.1:{old}"', workers=1)
+    appliance.start()
+    assert fetch(old, "/metrics")[0] == 200
+    appliance.configure(f'[admin]\nlisten = "127.0.0.1:{new}"', workers=1)
+    appliance.report("reload")
+    assert fetch(new, "/metrics")[0] == 200
+    eventually(lambda: is_closed(old))
