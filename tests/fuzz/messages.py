@@ -17,7 +17,7 @@ def check_envelope(packet, reply, stream):
     assert reply[:2] == packet[:2], "another id"
     assert reply[2] & 0xF8 == 0x80 | packet[2] & 0x78, "not a reply of that opcode"
     if reply[4:6] == b"\0\0":
-        assert reply[3] & 0xF or packet[4:6] == b"\0\0", "NOERROR without the question"
+        assert not _has_one_question(packet), "no question"
     else:
         end = question_end(reply)
         assert (reply[4:6], reply[12:end]) == (packet[4:6], packet[12:end]), "another question"
@@ -34,6 +34,13 @@ def question_end(message):
     while at < len(message) and message[at]:
         at += 1 + message[at]
     return at + 5
+
+
+def _has_one_question(packet):
+    at = 12
+    while at < len(packet) and 0 < packet[at] < 64:
+        at += 1 + packet[at]
+    return packet[4:6] == b"\0\1" and at + 5 <= len(packet) and not packet[at] and at < 12 + 255
 
 
 @lru_cache(1024)

@@ -24,6 +24,7 @@ from tests.fuzz.targets import TARGETS
 
 _PARSERS = ("appliance.sources.", "appliance.convert.", "appliance.domain_names", "appliance.config.values")
 _GUIDING = (*_PARSERS, "shm.segment", "shm.route_writer", "shm.rules", "workers.transfers.secondary")
+_NOISE = re.compile(r"^(?:#\d+\t|INFO: |0x).*\n|^==.*fuzz target exited\n(?: +#.*\n)*", re.MULTILINE)
 _STALL_SECONDS = 60  # for one input, which takes milliseconds
 
 
@@ -93,8 +94,7 @@ def run(name, target_class, order):
     _, status, usage = os.wait4(child, 0)
     text = log.read_text(errors="replace")
     if status:
-        report = [line for line in text.splitlines() if not re.match(r"#\d+\t|INFO: ", line)]
-        print(f"{name} FAILED", *report, sep="\n", flush=True)
+        print(f"{name} FAILED", _NOISE.sub("", text), sep="\n", flush=True)
     elif order.replay:
         print(f"{name} passes", flush=True)
     else:
