@@ -8,6 +8,7 @@ import resource
 import signal
 import socket
 import time
+from multiprocessing.connection import Pipe
 from pathlib import Path
 
 import dns.message
@@ -15,6 +16,7 @@ import psutil
 import pytest
 
 from appliance.supervisor.cores import allowed_cores, default_workers
+from appliance.supervisor.line import Line
 from perf.dnsperf import Dnsperf
 from tests.rig.appliance import records
 from tests.rig.machine import eventually, require
@@ -144,6 +146,22 @@ def test_a_supervisor_without_descriptors_replaces_the_builder_once_it_has_some(
     assert appliance.lookup("a.test") == ["192.0.2.1"]
     supervisor.rlimit(resource.RLIMIT_NOFILE, limits)
     assert appliance.status()["ready"]
+
+
+def test_the_line_to_the_builder_stays_in_step_without_descriptors():
+    limits, (supervisor, builder) = resource.getrlimit(resource.RLIMIT_NOFILE), map(Line, Pipe())
+    with supervisor.connection, builder.connection, socket.create_server(("127.0.0.1", 0)) as port:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (3, limits[1]))
+        try:
+            supervisor.send_done("first", [], {"listen": port})
+            done, ports = builder.receive_done()
+        finally:
+            resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+        assert (done.error, ports) == ("first", None)
+        supervisor.send_done("second", [], {"listen": port})
+        done, ports = builder.receive_done()
+        with ports["listen"] as received:
+            assert (done.error, received.getsockname()) == ("second", port.getsockname())
 
 
 def test_a_replaced_builder_keeps_the_configuration_in_force(appliance):

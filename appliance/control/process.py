@@ -170,6 +170,8 @@ class _Control:
                 done, ports = await asyncio.to_thread(self._start.supervisor.receive_done)
                 if isinstance(request, Reshape):
                     self._appliance.listen = done.listen
+                    if ports is None:
+                        return "the builder has no descriptors for the admin ports; reload again"
                     await self._ports.open(ports)
                 return done.error
 

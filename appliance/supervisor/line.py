@@ -1,9 +1,9 @@
 """What the builder and the supervisor tell each other."""
 
+import contextlib
 import socket
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from multiprocessing.connection import Connection
-from multiprocessing.reduction import recv_handle, send_handle
 
 import msgspec
 
@@ -64,14 +64,29 @@ class Line:
     def send_done(self, error: str | None, listen: list[str], ports: Mapping[str, socket.socket]) -> None:
         try:
             self.connection.send_bytes(msgspec.msgpack.encode(Done(error, listen, list(ports))))
-            for sock in ports.values():
-                send_handle(self.connection, sock.fileno(), 0)
+            with self._as_socket() as line:
+                socket.send_fds(line, [b"\0"], [sock.fileno() for sock in ports.values()])
         except OSError:  # it is gone, and its successor starts from how things are now
             pass
 
-    def receive_done(self) -> tuple[Done, dict[str, socket.socket]]:
+    def receive_done(self) -> tuple[Done, dict[str, socket.socket] | None]:
+        """With None if this process had no descriptors for the sockets."""
         done = msgspec.msgpack.decode(self.connection.recv_bytes(), type=Done)
-        ports = {name: socket.socket(fileno=recv_handle(self.connection)) for name in done.ports}
-        for sock in ports.values():
+        with self._as_socket() as line:
+            sockets = [socket.socket(fileno=number) for number in socket.recv_fds(line, 1, len(done.ports))[1]]
+        for sock in sockets:
             sock.set_inheritable(False)
-        return done, ports
+        if len(sockets) == len(done.ports):
+            return done, dict(zip(done.ports, sockets, strict=True))
+        for sock in sockets:
+            sock.close()
+        return done, None
+
+    @contextlib.contextmanager
+    def _as_socket(self) -> Iterator[socket.socket]:
+        """On the same descriptor: failing to get another within a reply would put the two ends out of step."""
+        sock = socket.socket(fileno=self.connection.fileno())
+        try:
+            yield sock
+        finally:
+            sock.detach()

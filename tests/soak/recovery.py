@@ -7,7 +7,7 @@ from appliance.errors import OperatorError
 from tests.rig.admin import fetch
 from tests.soak.load import over_tcp
 
-_REFUSED_RELOAD = re.compile("not reloaded: [^;]*")  # which its caller was told, and which shows until the next
+_REFUSED_RELOAD = re.compile("not reloaded: [^;]*|[^;]*; reload again")  # it shows until the next reload
 
 
 def errors_in(report):
