@@ -61,7 +61,8 @@ class Secondaries:
             return
         except (dns.exception.DNSException, ValueError, NotImplementedError):
             self._engine.count_secondary(0, dns.rcode.FORMERR)
-            yield packet[:2] + struct.pack(">5H", dns.flags.QR | dns.rcode.FORMERR, 0, 0, 0, 0)
+            question = packet[12 : 16 + dns.name.from_wire(packet, 12)[1]]  # the engine has found it whole
+            yield packet[:2] + struct.pack(">5H", dns.flags.QR | dns.rcode.FORMERR, 1, 0, 0, 0) + question
             return
         if query.question[0].rdtype not in (dns.rdatatype.AXFR, dns.rdatatype.IXFR):
             yield self._signed_answer(query, client, stream)
