@@ -81,15 +81,19 @@ def kill_a_build(soak):
 
 def kill_the_firewall(soak):
     """The set is flushed too, so its successor must put back what it finds in the cache."""
-    question, address = soak.model.new_firewall_question()
 
-    def is_in_the_set():
+    def is_in_the_set(question, address):
         return over_tcp(soak.daemon.port, [question]) and address in soak.daemon.firewall_set()
 
-    eventually(is_in_the_set)
+    def placed():
+        """A new name each time: after an earlier fault, a worker may still be answering without the firewall."""
+        new = soak.model.new_firewall_question()
+        return is_in_the_set(*new) and new
+
+    cached = eventually(placed)
     _kill(soak, "firewall")
     run("nft", "flush set inet soak vpn")
-    eventually(is_in_the_set)
+    eventually(lambda: is_in_the_set(*cached), 90)
 
 
 @_excusing("lost")
