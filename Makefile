@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 CYTHON := $(shell find appliance shm workers -name '*.pyx' -o -name '*.pxd')
 PROTO := $(shell find appliance -name '*.proto')
 
-.PHONY: run test lint bench build clean
+.PHONY: run test lint fuzz soak coverage bench build clean
 
 run: build
 	@echo 'Try:  dig @127.0.0.1 -p 5300 www.example.com'
@@ -19,6 +19,14 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	PATH="$(CURDIR)/$(BIN):$$PATH" cython-lint $(CYTHON)
+
+fuzz soak: .venv/.dev
+	@tools/install-test-tools.sh
+	$(BIN)/python -m tests.$@ $(ARGS)
+
+coverage: .venv/.dev
+	@tools/install-test-tools.sh
+	$(BIN)/python -m tests.branches -n 4 --dist worksteal $(ARGS)
 
 bench: .venv/.dev
 	@tools/install-peers.sh
