@@ -1,5 +1,6 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
+from shm cimport codes
 from shm.native cimport uint128_t
 
 
@@ -63,25 +64,12 @@ cdef struct Sightings:
 
 cdef inline int type_class(uint16_t qtype) noexcept nogil:
     """Its place in TYPE_NAMES."""
-    if qtype == 1:
-        return 1
-    if qtype == 28:
-        return 2
-    if qtype == 12:
-        return 3
-    if qtype == 65:
-        return 4
-    if qtype == 2:
-        return 5
-    if qtype == 5:
-        return 6
-    if qtype == 6:
-        return 7
-    if qtype == 15 or qtype == 16:
-        return qtype - 7
-    return 10 if qtype == 33 else 11 if qtype == 43 else 12 if qtype == 48 else 13 if qtype == 64 else (
-        14 if qtype == 255 else 15 if qtype == 251 or qtype == 252 else 0
-    )
+    cdef const uint8_t* types = [0, 1, 28, 12, 65, 2, 5, 6, 15, 16, 33, 43, 48, 64, 255]
+    cdef int place
+    for place in range(1, TYPES - 1):
+        if qtype == types[place]:
+            return place
+    return TYPES - 1 if qtype == codes.TYPE_IXFR or qtype == codes.TYPE_AXFR else 0
 
 
 cdef inline int latency_bucket(uint64_t latency) noexcept nogil:

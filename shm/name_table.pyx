@@ -66,7 +66,7 @@ cdef Records find_rrset(const Node* node, uint16_t roles, uint16_t rtype) noexce
     cdef Records records, instead
     cdef uint16_t role
     cdef int _number
-    instead.count = instead.type = 0
+    instead = Records(NULL, NULL, 0, 0, 0, 0)
     for _number in range(node.rrset_count):
         role = take_u16(&cursor)
         records = take_rrset(&cursor)

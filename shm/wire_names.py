@@ -4,6 +4,7 @@ import re
 import socket
 
 ROOT = b"\0"
+ARPA = b"\x04arpa\0"
 WILDCARD_LABEL = b"\x01*"
 MAX_WIRE = 255
 

@@ -15,6 +15,7 @@ from shm.siphash cimport HashKey, SipState, sip_absorb, sip_finish, sip_start
 
 cdef enum:
     APEX = ZONE | OPEN_ZONE
+    NODES_AT_ONCE = 2000
 
 
 cdef inline const uint8_t* take_node(Cursor* cursor, size_t* size, Node* node) noexcept nogil:
@@ -28,7 +29,9 @@ cdef inline const uint8_t* take_node(Cursor* cursor, size_t* size, Node* node) n
     for _number in range(node.rrset_count):
         take_u16(cursor)
         take_rrset(cursor)
-    return NULL if cursor.failed else owner
+    if cursor.failed:
+        return NULL
+    return owner
 
 
 cdef inline void absorb(SipState* state, const uint8_t* data, size_t size) noexcept nogil:
@@ -165,8 +168,17 @@ def rrsets_of(NameTable table not None, bytes hash_key not None, bytes owner not
     return listed(&node) if find_node(&table.table, &name, name.depth, &node) else []
 
 
-def nodes_under(NameTable table not None, bytes apex not None, size_t offset, size_t most):
-    """Of the `most` nodes from `offset` on, the names and RRsets of those under `apex`; and the next offset, or 0."""
+def nodes_under(NameTable table not None, bytes apex not None):
+    """Their names and RRsets, in lists that each take a short time to find, and may be empty."""
+    found, offset = some_under(table, apex, 0, NODES_AT_ONCE)
+    yield found
+    while offset:
+        found, offset = some_under(table, apex, offset, NODES_AT_ONCE)
+        yield found
+
+
+cdef tuple some_under(NameTable table, bytes apex, size_t offset, size_t most):
+    """Those among the `most` nodes from `offset` on; and the next offset, or 0."""
     cdef Cursor cursor = cursor_over(table.table.nodes, table.table.nodes_size)
     cdef size_t size, start, wanted = len(apex)
     cdef const uint8_t* owner

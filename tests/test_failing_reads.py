@@ -7,7 +7,7 @@ import pytest
 
 from appliance.builder import builder as building
 from appliance.builder import following
-from appliance.builder.feeds import read_group
+from appliance.builder.groups import read_group
 from appliance.builder.plan import Plan
 from appliance.builder.shelf import Shelf
 from appliance.store.interface import StoreError

@@ -73,11 +73,8 @@ class Site:
             return Response(421, b"this host name is not in admin.hostnames\n")
         if access.settings.listen and access.settings.listen.address.is_loopback:
             # Another site's page cannot read our answers, but `explain` would fetch the names that it chose.
-            foreign = request.path == "/page/explain" and request.headers.get("sec-fetch-site") in (
-                "cross-site",
-                "same-site",
-            )
-            return Response(403, b"not for other sites\n") if foreign else None
+            foreign = request.headers.get("sec-fetch-site") in ("cross-site", "same-site")
+            return Response(403, b"not for other sites\n") if foreign and request.path == "/page/explain" else None
         caller = access.identify(request.headers.get("authorization"), request.has_certificate)
         if not caller or caller.org:
             challenge = {"WWW-Authenticate": 'Basic realm="shardns", charset="UTF-8"'}

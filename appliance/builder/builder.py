@@ -8,9 +8,10 @@ from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
 from appliance.builder.download import copies_but
-from appliance.builder.feeds import Feed, commit, in_groups, read_group
+from appliance.builder.feeds import Feed
 from appliance.builder.file_watch import FileWatch
 from appliance.builder.following import RECONCILE_SECONDS, follow
+from appliance.builder.groups import commit, in_groups, read_group
 from appliance.builder.ledger import Built, SourceKey
 from appliance.builder.mirror import read_whole
 from appliance.builder.plan import Plan

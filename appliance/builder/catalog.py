@@ -16,9 +16,7 @@ class Source(NamedTuple):
     label: str
     download: Download
     refresh: float
-    recipe: tuple[
-        bytes, ...
-    ] = ()  # what else its segment depends on: a zone's apex and the zones below it; a table's PoPs
+    recipe: tuple[bytes, ...] = ()  # what else its segment depends on: a zone's apex and those below; a table's PoPs
     implicit: bool = False  # the commands' own
 
 

@@ -8,8 +8,9 @@ import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 
-from appliance.builder.feeds import Feed, in_groups
+from appliance.builder.feeds import Feed
 from appliance.builder.file_watch import FileWatch
+from appliance.builder.groups import in_groups
 from appliance.builder.mirror import read_whole
 from appliance.store.interface import Change, Store, StoreError
 from appliance.store.large_values import sweep

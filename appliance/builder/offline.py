@@ -6,7 +6,8 @@ import tempfile
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
-from appliance.builder.feeds import Feed, in_groups, read_group
+from appliance.builder.feeds import Feed
+from appliance.builder.groups import in_groups, read_group
 from appliance.builder.plan import Plan
 from appliance.builder.publisher import Served, publish
 from appliance.builder.serials import Serials

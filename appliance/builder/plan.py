@@ -184,14 +184,12 @@ class Plan:
 
 
 def _tsig(key: TsigKey | None) -> Tsig | None:
+    if not key:
+        return None
     try:
-        return (
-            Tsig(bytes(key.name), key.algorithm, base64.b64decode(read_secret(key.secret_file), validate=True))
-            if key
-            else None
-        )
+        return Tsig(bytes(key.name), key.algorithm, base64.b64decode(read_secret(key.secret_file), validate=True))
     except ValueError:
-        raise OperatorError(f"{key and key.secret_file}: expected the secret alone, in Base64") from None
+        raise OperatorError(f"{key.secret_file}: expected the secret alone, in Base64") from None
 
 
 def _cookie_secret(path: Path | None) -> bytes | None:

@@ -70,9 +70,8 @@ class Serials:
         settled: dict[int, Version] = {}
         if changed and not self._store.error:
             with contextlib.suppress(StoreError, TimeoutError):
-                async with asyncio.timeout(
-                    _PATIENCE if all(zone in before and before[zone].digest for zone in changed) else None
-                ):
+                all_have_one = all(zone in before and before[zone].digest for zone in changed)
+                async with asyncio.timeout(_PATIENCE if all_have_one else None):
                     await self._agree(changed, settled)
         local = {
             zone: Version(digest, self._next(zone, 0), False) for zone, digest in changed.items() if zone not in settled

@@ -146,9 +146,8 @@ def _add_rules(actions: _Commands, action: str) -> None:
     add.set_defaults(ip=[])
     if action == "block":
         _repeatable(add, "--ip", "IP", "one more sinkhole address of its own", type=to.address)
-    actions.add("remove", "remove a name's rule", "ads.example").add_argument(
-        "name", metavar="NAME", type=to.listed_name
-    )
+    remove = actions.add("remove", "remove a name's rule", "ads.example")
+    remove.add_argument("name", metavar="NAME", type=to.listed_name)
     actions.add("list", "print the rules")
 
 

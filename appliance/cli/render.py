@@ -59,9 +59,8 @@ def status(report: StatusReport) -> Iterator[str]:
         yield f"health: {len(report.health) - len(down):,} up, {len(down):,} down"
         yield from (f"  {_health(each)}" for each in down[:_DOWN_SHOWN])
     if etcd := report.etcd:
-        yield (
-            etcd.error or f"etcd at {etcd.endpoint}: {f'revision {etcd.revision}' if etcd.revision else 'not read yet'}"
-        )
+        state = f"revision {etcd.revision}" if etcd.revision else "not read yet"
+        yield etcd.error or f"etcd at {etcd.endpoint}: {state}"
 
 
 def explanation(report: Explanation) -> Iterator[str]:

@@ -74,10 +74,7 @@ class Server(Section, frozen=True):
             raise ValueError(f"listen has {twice} twice")
         for wildcard in (each for each in self.listen if each.address.is_unspecified):
             for other in self.listen:
-                if other != wildcard and (other.address.version, other.port) == (
-                    wildcard.address.version,
-                    wildcard.port,
-                ):
+                if other != wildcard and other.family == wildcard.family and other.port == wildcard.port:
                     raise ValueError(f"listen has {other}, which {wildcard} covers already")
 
 

@@ -79,13 +79,9 @@ class ListenAddress(str):
     @property
     def reachable(self) -> str:
         """An address at which this machine reaches it."""
-        return (
-            str(self.address)
-            if not self.address.is_unspecified
-            else "::1"
-            if self.address.version == 6
-            else "127.0.0.1"
-        )
+        if not self.address.is_unspecified:
+            return str(self.address)
+        return "::1" if self.address.version == 6 else "127.0.0.1"
 
     def takes(self, host: str, port: int) -> bool:
         """Whether a packet to there is sure to come here."""

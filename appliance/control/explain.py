@@ -26,7 +26,7 @@ from shm.wire_names import WILDCARD_LABEL, address_of_reverse_name, name_text, s
 from workers.addresses import IPV4_PREFIX, pack_client
 from workers.answering.engine import SECONDARY, Engine
 from workers.answering.view import View
-from workers.forwarding.answers import failure
+from workers.forwarding.answers import failure, name_of
 
 if TYPE_CHECKING:
     from workers.answering.engine import Reason
@@ -77,7 +77,7 @@ class Explainer:
         query, client = query_for(question), pack_client(question.client)
         wire, why = self.engine.answer(query, client, stream=True)
         need = why["need"] if not wire and why["need"] is not SECONDARY else None
-        upstreams = self._upstreams(need[9:-4] if need else question.name)
+        upstreams = self._upstreams(name_of(need) if need else question.name)
         if need and (fetched := failure(need, False) if not upstreams else await fetch(need) if fetch else None):
             wire, why = self.engine.answer(query, client, True, fetched)
         reply = dns.message.from_wire(wire, one_rr_per_rrset=True, continue_on_error=True) if wire else None
@@ -107,10 +107,8 @@ class Explainer:
         aliases = [rrset[0].target.to_digestable() for rrset in reply.answer if rrset.rdtype == CNAME] if reply else []
         subject = aliases[-1] if aliases and why["stage"] == "blocked" else question.name
         if why["blocked_alias"]:
-            report.reason, subject = (
-                f"a block rule matches {name_text(why['blocked_alias'])}, a CNAME's target",
-                why["blocked_alias"],
-            )
+            subject = why["blocked_alias"]
+            report.reason = f"a block rule matches {name_text(subject)}, a CNAME's target"
         owner = suffixes(subject)[why["matched_depth"]]
         if why["matched_depth"] >= 0:
             report.matched = name_text((WILDCARD_LABEL if why["covers_subdomains"] else b"") + owner)
@@ -133,11 +131,8 @@ class Explainer:
         """Returns the name that its health checks go by."""
         route, plan = self._served.plan.config.route[why["route_number"]], self._served.plan.routes[why["route_number"]]
         subnet = ipaddress.ip_network(question.subnet) if question.subnet else None
-        address = (
-            subnet.network_address.packed
-            if subnet and subnet.prefixlen
-            else pack_client(question.client).removeprefix(IPV4_PREFIX)
-        )
+        sender = pack_client(question.client).removeprefix(IPV4_PREFIX)
+        address = subnet.network_address.packed if subnet and subnet.prefixlen else sender
         rules = self._rules.get(route_key(route))
         report.rule, report.source = (matched_rule(rules, address) if rules else None) or (None, route.source.label)
         if why["pop"] >= 0:
@@ -150,11 +145,9 @@ class Explainer:
         forwarding = self._served.manifest.forwarding
         groups = msgspec.msgpack.decode(forwarding.domains, type=dict[bytes, int]) if forwarding else {}
         group = next((groups[suffix] for suffix in reversed(suffixes(name)) if suffix in groups), None)
-        return (
-            [forwarding.upstreams[each].label for each in forwarding.groups[group]]
-            if forwarding and group is not None
-            else []
-        )
+        if not forwarding or group is None:
+            return []
+        return [forwarding.upstreams[each].label for each in forwarding.groups[group]]
 
 
 def _scope_of(reply: Any) -> int | None:

@@ -15,7 +15,7 @@ from shm.manifest import Tsig
 from shm.name_table import NameTable
 from shm.patterns import patterns_of
 from shm.segment import SegmentError
-from shm.wire_names import name_text
+from shm.wire_names import ARPA, name_text
 from shm.zone_walk import nodes_under
 
 log = logging.getLogger(__name__)
@@ -116,11 +116,8 @@ class Notifier:
         apexes = await asyncio.to_thread(_apexes_of, set().union(*news.values()), served, names)
         await self._workers_catch_up()
         for address, secondary in secondaries.items():
-            secondary.key, secondary.source, secondary.told = (
-                served.manifest.transfers.key,
-                _source_for(address, served),
-                serials,
-            )
+            secondary.key, secondary.source = served.manifest.transfers.key, _source_for(address, served)
+            secondary.told = serials
             secondary.pending.update((apex, object()) for zone in news[secondary] for apex in apexes.get(zone, []))
             if news[secondary]:
                 secondary.wake.set()
@@ -139,10 +136,7 @@ def _source_for(secondary: ListenAddress, served: Served) -> str | None:
 
 def _apexes_of(zones: Set[int], served: Served, names: NameTable) -> dict[int, list[bytes]]:
     apexes = {zone_id(apex): [apex] for apex, _ in served.plan.naming.zones}
-    offset: int | None = 0 if zones - apexes.keys() else None
-    while offset is not None:
-        nodes, offset = nodes_under(names, b"\x04arpa\0", offset, 2000)
-        offset = offset or None
+    for nodes in nodes_under(names, ARPA) if zones - apexes.keys() else ():
         for pattern in (pattern for node in nodes for pattern in patterns_of(*node) if pattern.zone in zones):
             parts = pattern.block.apexes()
             if pattern.block.extent // len(parts) <= served.manifest.transfers.max_addresses:

@@ -118,9 +118,8 @@ class _Control:
         return self._appliance.observer.tail(msgspec.msgpack.decode(request, type=Filter))
 
     async def _reload(self, _: bytes) -> ReloadReport:
-        if failure := await asyncio.shield(
-            self._appliance.tasks.create_task(self._try_reload())
-        ):  # the caller may hang up
+        reloading = self._appliance.tasks.create_task(self._try_reload())
+        if failure := await asyncio.shield(reloading):  # the caller may hang up
             raise OperatorError(failure)
         return ReloadReport(self._appliance.board.generation.value)
 

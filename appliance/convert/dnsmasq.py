@@ -56,9 +56,8 @@ class _Converter:
             case "port":
                 self._port = str(ListenAddress(f"[::]:{value}").port)
             case "cache-size" if value.isdecimal():
-                self.conversion.section("cache")["size"] = (
-                    f"{max(int(value) * _BYTES_AN_ENTRY // 1000, _SMALLEST_CACHE_KB)}kB"
-                )
+                kilobytes = max(int(value) * _BYTES_AN_ENTRY // 1000, _SMALLEST_CACHE_KB)
+                self.conversion.section("cache")["size"] = f"{kilobytes}kB"
                 if not int(value):
                     self.conversion.section("cache")["max_ttl"] = 0
             case "no-hosts":
@@ -81,12 +80,9 @@ class _Converter:
         conversion.extend("forward", "upstreams", usual)
         rules: defaultdict[tuple[str, ...], list[str]] = defaultdict(list)
         for domain, servers in self._servers.items():
-            rules[
-                tuple(dict.fromkeys(each for server in servers for each in (usual if server == "#" else [server])))
-            ].append(domain)
-        if listed := [
-            {"domains": domains, "upstreams": list(servers)} for servers, domains in rules.items() if servers
-        ]:
+            upstreams = (each for server in servers for each in (usual if server == "#" else [server]))
+            rules[tuple(dict.fromkeys(upstreams))].append(domain)
+        if listed := [{"domains": domains, "upstreams": list(group)} for group, domains in rules.items() if group]:
             conversion.section("forward")["rule"] = listed
         # A domain that is forwarded, below one that is local, is a zone that falls through.
         below = [domain for domain in self._servers if self._local.keys() & _names_above(domain)]

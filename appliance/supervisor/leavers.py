@@ -24,14 +24,10 @@ class Leavers:
         """To be called again and again, once they are no longer needed."""
         now = time.monotonic()
         self._since = self._since or now - at_once * _DRYING_SECONDS
-        due = (
-            signal.SIGKILL
-            if now - self._since > _PATIENCE
-            else signal.SIGTERM
-            if now - self._since >= _DRYING_SECONDS or at_once
-            else 0
-        )
-        if due and due != self._sent:
+        if now - self._since < _DRYING_SECONDS and not at_once:
+            return
+        due = signal.SIGKILL if now - self._since > _PATIENCE else signal.SIGTERM
+        if due != self._sent:
             self._sent = due
             for pid in self.pids:
                 os.kill(pid, due)

@@ -44,9 +44,8 @@ def resume() -> None:
     if handover.board_layout != LAYOUT_VERSION:
         os.close(handover.board)
     board = Board(handover.board if handover.board_layout == LAYOUT_VERSION else None)
-    Supervisor(
-        handover.origin, Holdings(handover.lock, board, handover.listeners()), handover.pids, handover.upgrades
-    ).run()
+    holdings = Holdings(handover.lock, board, handover.listeners())
+    Supervisor(handover.origin, holdings, handover.pids, handover.upgrades).run()
 
 
 def _give_away(state_dir: Path, listeners: Listeners, uid: int, gid: int) -> None:

@@ -96,10 +96,9 @@ class Supervisor:
                 _ask_anything(self._listeners.of_worker(0)[0].getsockname())
                 return
 
-            hurry = (
-                [now + _HURRY_SECONDS] if self._has_generation and (self._leavers.pids or not self._is_ready) else []
-            )
-            wake_at = min([next_check, *hurry, *(child.due for child in children if not child.pid)])
+            wake_at = min([next_check, *(child.due for child in children if not child.pid)])
+            if self._has_generation and (self._leavers.pids or not self._is_ready):
+                wake_at = min(wake_at, now + _HURRY_SECONDS)
             ready = wait([self._signals, *([self._line.connection] if self._line else [])], wake_at - time.monotonic())
             signals = self._signals.recv(4096) if self._signals in ready else b""
             if signal.SIGTERM in signals or signal.SIGINT in signals:

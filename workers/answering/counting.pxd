@@ -61,7 +61,8 @@ cdef inline bint report_query(
     """False if it was wanted and the ring is full."""
     if not has_question(exchange) or listening != EVERYTHING and exchange.reason.stage != STAGE_BLOCKED:
         return True
-    if sightings.written - atomic_load(&sightings.read, ACQUIRE) >= (SIGHTINGS if listening == EVERYTHING else SAMPLES):
+    cdef uint64_t room = SIGHTINGS if listening == EVERYTHING else SAMPLES
+    if sightings.written - atomic_load(&sightings.read, ACQUIRE) >= room:
         return listening != EVERYTHING
     cdef Sighting* seen = &sightings.ring[sightings.written % SIGHTINGS]
     seen.client, seen.received, seen.latency, seen.stream = exchange.client, received, latency, exchange.stream

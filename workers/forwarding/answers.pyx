@@ -14,6 +14,9 @@ from workers.wire.message cimport (
 )
 
 
+NEED_HEAD_BYTES = NEED_HEAD
+
+
 cpdef enum Fault:
     UNRELATED = 1  # not a reply to this query at all, so the wait goes on
     TRUNCATED = 2
@@ -23,6 +26,7 @@ cpdef enum Fault:
 
 
 cdef enum:
+    NEED_HEAD = 9  # the key and its flags, which the question follows
     MAX_LINKS = 16
     MAX_NEGATIVE_TTL = 3600  # RFC 2308 section 5
     STALE_TTL = 30  # RFC 8767 section 4
@@ -49,6 +53,10 @@ def key_of(bytes need_or_answer not None):
     return key
 
 
+def name_of(bytes need not None):
+    return need[NEED_HEAD:-4]
+
+
 def make_query(bytes need not None, uint16_t query_id, bint edns):
     """Nothing of the client's goes into it but the question and the DO and CD bits."""
     cdef uint8_t query[300]
@@ -58,7 +66,7 @@ def make_query(bytes need not None, uint16_t query_id, bint edns):
     put_u16(&writer, codes.FLAG_RD | codes.FLAG_AD | (codes.FLAG_CD if flags & WITH_CD else 0))
     put_u32(&writer, 1 << 16)
     put_u32(&writer, edns)
-    put(&writer, <const uint8_t*>need + 9, len(need) - 9)
+    put(&writer, <const uint8_t*>need + NEED_HEAD, len(need) - NEED_HEAD)
     if edns:
         put(&writer, b"\0\0\x29", 3)
         put_u16(&writer, codes.EDNS_UDP_SIZE)

@@ -124,9 +124,7 @@ class _Attempt:
         elif outcome is Fault.NO_EDNS and self.edns:
             _Attempt(fetch, self.upstream, False, not self.by_datagram).send()
         else:
-            self.upstream.latency = min(
-                2 * self.upstream.latency + 0.001, 1
-            )  # or one that refuses all would be the best
+            self.upstream.note_refusal()
             fetch.ask_next()
 
     def fail(self, cause: str) -> None:

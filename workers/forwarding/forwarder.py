@@ -13,7 +13,7 @@ import trio
 from shm.cache import Cache
 from shm.manifest import Forwarding, Manifest, UpstreamEntry
 from shm.wire_names import MAX_WIRE, ROOT
-from workers.forwarding.answers import facts_of, failure, is_fresh, key_of, revive
+from workers.forwarding.answers import NEED_HEAD_BYTES, facts_of, failure, is_fresh, key_of, name_of, revive
 from workers.forwarding.datagrams import Datagrams
 from workers.forwarding.fetch import Fetch, Waiter
 from workers.forwarding.firewall_link import FirewallLink
@@ -71,7 +71,7 @@ class Forwarder:
         """Without a waiter, only the cache gets the answer."""
         fetch = self.fetches.get(need)
         group = fetch.group if fetch else self._group_of(need)
-        if need[9:23] == _PROBE and (looping := self._probes.get(need[9:39])):
+        if need.startswith(_PROBE, NEED_HEAD_BYTES) and (looping := self._probes.get(name_of(need)[: _PROBE[0] + 1])):
             looping.note_loop()
             group = None
         if not group:
@@ -135,7 +135,7 @@ class Forwarder:
             self.datagrams.receive()
 
     def _group_of(self, need: bytes) -> Group | None:
-        groups, start = self._groups, 9
+        groups, start = self._groups, NEED_HEAD_BYTES
         while len(groups) > (ROOT in groups) and need[start]:
             if group := groups.get(need[start:-4]):
                 return group
@@ -173,7 +173,8 @@ class Forwarder:
         """A query that came back to us waits for itself, and so looks like silence. A probe is recognised."""
         for label, upstream in self._probes.items():
             due = upstream in fetch.silent and (not upstream.probed or monotonic() - upstream.probed > _PROBE_SECONDS)
-            if due and len(need := bytes(9) + label + fetch.need[9:]) <= 13 + MAX_WIRE:
+            if due and len(label + name_of(fetch.need)) <= MAX_WIRE:
+                need = bytes(NEED_HEAD_BYTES) + label + fetch.need[NEED_HEAD_BYTES:]
                 upstream.probed = monotonic()
                 group = Group([upstream], fetch.group.settings)
                 Fetch(self, group, need, 0).begin()

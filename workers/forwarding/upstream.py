@@ -42,6 +42,10 @@ class Upstream:
         self.heard = now
         self._tallies[self._latency] = int(self.latency * 1e6)
 
+    def note_refusal(self) -> None:
+        """It counts as slower, or one that refuses everything would be the best."""
+        self.latency = min(2 * self.latency + 0.001, 1)
+
     def note_failure(self, cause: str) -> None:
         if not self.failures:
             log.warning("upstream %s: %s", self.entry.label, cause)

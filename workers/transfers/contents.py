@@ -9,14 +9,12 @@ from shm.counters import Lane
 from shm.name_table import Pseudo, Role
 from shm.patterns import Block, patterns_of
 from shm.rrset import AAAA, CNAME, DS, NS, PTR, SOA, A, address_type
-from shm.wire_names import WILDCARD_LABEL, address_of_reverse_name, reverse_name, suffixes
+from shm.wire_names import ARPA, WILDCARD_LABEL, address_of_reverse_name, reverse_name, suffixes
 from shm.zone_walk import nodes_under, rrsets_of
 from workers.answering.engine import Engine
 from workers.answering.reverse import generated_name
 from workers.answering.view import View
 
-_NODES_AT_ONCE = 2000
-_ARPA = b"\x04arpa\0"
 _APEX = Role.ZONE | Role.OPEN_ZONE
 
 
@@ -46,7 +44,7 @@ class ZoneContents:
         """Comes first. Raises TooLargeError."""
         if self._prefix_length >= 0:
             self._blocks.append(Block.of_apex(self._apex, self._prefix_length))
-        for node in self._nodes(_ARPA):
+        for node in self._nodes(ARPA):
             if not node:
                 yield None
                 continue
@@ -79,10 +77,7 @@ class ZoneContents:
                 yield from self._generated(address)
 
     def _nodes(self, apex: bytes) -> Iterator[tuple[bytes, list[tuple[int, int, int, list[bytes]]]] | None]:
-        offset: int | None = 0
-        while offset is not None:
-            nodes, offset = nodes_under(self._view.names, apex, offset, _NODES_AT_ONCE)
-            offset = offset or None
+        for nodes in nodes_under(self._view.names, apex):
             yield from nodes
             yield None
 
