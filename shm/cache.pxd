@@ -56,6 +56,7 @@ cdef struct Shape:
 
 
 cdef Slot* find_answer(const Shape* shape, uint64_t hash, bint patient, Answer* answer) noexcept nogil
+cdef void prefetch_bucket(const Shape* shape, uint64_t hash) noexcept nogil
 cdef void prefetch_answer(const Shape* shape, uint64_t hash) noexcept nogil
 cdef bint note_use(Slot* slot, bint expiring) noexcept nogil
 

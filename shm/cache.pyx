@@ -95,9 +95,19 @@ cdef inline bint read_answer(const Shape* shape, Shard* shard, Slot slot, Answer
     return True
 
 
-cdef void prefetch_answer(const Shape* shape, uint64_t hash) noexcept nogil:
+cdef void prefetch_bucket(const Shape* shape, uint64_t hash) noexcept nogil:
     if shape.shards:
         prefetch(bucket_of(shape, hash))
+
+
+cdef void prefetch_answer(const Shape* shape, uint64_t hash) noexcept nogil:
+    """A writer may be changing the slot, but a prefetch from the wrong place does no harm."""
+    cdef const Slot* slot = slot_of(shape, hash) if shape.shards else NULL
+    cdef const uint8_t* shard = <const uint8_t*>shard_of(shape, hash)
+    if slot != NULL:
+        prefetch(shard)
+        prefetch(shard + shape.ring_starts[slot.state & 1] + slot.at)
+        prefetch(shard + shape.ring_starts[slot.state & 1] + slot.at + 64)
 
 
 cdef Slot* find_answer(const Shape* shape, uint64_t hash, bint patient, Answer* answer) noexcept nogil:

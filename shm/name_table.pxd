@@ -41,6 +41,7 @@ cdef struct Node:
 
 
 cdef void prefetch_slot(const Table* table, const Name* name) noexcept nogil
+cdef bint prefetch_node(const Table* table, const Name* name) noexcept nogil
 cdef bint find_node(const Table* table, const Name* name, int depth, Node* node) noexcept nogil
 cdef Records find_rrset(const Node* node, uint16_t roles, uint16_t rtype) noexcept nogil
 

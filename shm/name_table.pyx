@@ -31,6 +31,21 @@ cdef void prefetch_slot(const Table* table, const Name* name) noexcept nogil:
     prefetch(table.slots + (name.digests[name.depth].home & table.slot_mask))
 
 
+cdef bint prefetch_node(const Table* table, const Name* name) noexcept nogil:
+    """False if the table has no node for the name; true if it very likely has."""
+    cdef Digest digest = name.digests[name.depth]
+    cdef uint64_t step, slot
+    for step in range(table.slot_mask + 1):
+        slot = table.slots[(digest.home + step) & table.slot_mask]
+        if slot == 0:
+            break
+        if not (slot ^ digest.mark) >> 32:
+            prefetch(table.nodes + <uint32_t>slot - 1)
+            prefetch(table.nodes + <uint32_t>slot + 63)
+            return True
+    return False
+
+
 cdef bint find_node(const Table* table, const Name* name, int depth, Node* node) noexcept nogil:
     """Find the suffix of `name` at `depth`, which must have been hashed."""
     cdef Digest digest = name.digests[depth]

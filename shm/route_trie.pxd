@@ -29,6 +29,7 @@ cdef struct Located:
     int scope
 
 
+cdef void prefetch_leaf(const Routing* routing, bint ipv6, uint128_t address) noexcept nogil
 cdef Located locate(const Routing* routing, bint ipv6, uint128_t address) noexcept nogil
 
 

@@ -38,8 +38,9 @@ cdef inline uint128_t start_of(const Ranges* ranges, size_t at) noexcept nogil:
     return <uint128_t>ranges.high[at] << 64 | (ranges.low[at] if ranges.low else 0)
 
 
-cdef inline size_t find_range(const Ranges* ranges, uint128_t address) noexcept nogil:
-    cdef size_t node = 0, slots, at = 0, step, ahead, line
+cdef inline size_t find_leaf(const Ranges* ranges, uint128_t address) noexcept nogil:
+    """Its first range. All of it is then on its way from memory."""
+    cdef size_t node = 0, slots, at = 0, line
     cdef uint128_t base, slot
     cdef uint32_t word
     while node + NODE_HEAD < ranges.trie_size:
@@ -56,7 +57,15 @@ cdef inline size_t find_range(const Ranges* ranges, uint128_t address) noexcept 
         prefetch(ranges.high + at + 8 * line)
     prefetch(ranges.pops + at)
     prefetch(ranges.pops + at + FIRST_STEP)
-    step = FIRST_STEP
+    return at
+
+
+cdef void prefetch_leaf(const Routing* routing, bint ipv6, uint128_t address) noexcept nogil:
+    find_leaf(&routing.families[ipv6], address)
+
+
+cdef inline size_t find_range(const Ranges* ranges, uint128_t address) noexcept nogil:
+    cdef size_t at = find_leaf(ranges, address), step = FIRST_STEP, ahead
     while step:
         ahead = min(at + step, <size_t>(ranges.count - 1))
         at, step = ahead if start_of(ranges, ahead) <= address else at, step >> 1

@@ -27,7 +27,7 @@ from workers.answering.counting cimport count_query, report_query
 from workers.answering.exchange cimport (
     STAGE_DEFERRED, STAGE_DROPPED, STAGE_LIMITED, STAGE_SECONDARY, Exchange, begin_exchange,
 )
-from workers.answering.stages cimport decide, prepare
+from workers.answering.stages cimport decide, look_ahead, prepare
 from workers.answering.view cimport Generation, View
 from workers.wire.reply cimport end_reply
 
@@ -86,6 +86,8 @@ cdef class Engine:
         self.context.now = nanoseconds()
         for number in range(count):  # all first, so that their cache misses overlap
             prepare(&self.context, &exchanges[number])
+        for number in range(count):
+            look_ahead(&self.context, &exchanges[number])
         for number in range(count):
             decide(&self.context, &exchanges[number])
             self.finish(&exchanges[number])

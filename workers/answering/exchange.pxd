@@ -65,6 +65,7 @@ cdef struct Context:
     uint64_t now  # in nanoseconds
     uint64_t random
     uint64_t slips
+    size_t last_route
     uint32_t turns[TURNS]
     uint8_t answer[MAX_ANSWER]  # a copy of one from the cache
 

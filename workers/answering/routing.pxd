@@ -1,5 +1,6 @@
 from shm.records cimport Records
 from workers.answering.exchange cimport Context, Exchange
+from workers.wire.query cimport Query
 
 
 cdef enum:
@@ -8,4 +9,5 @@ cdef enum:
     NO_ADDRESS  # of the asked family
 
 
+cdef void prefetch_route(const Context* context, const Query* query) noexcept nogil
 cdef int put_routed(Context* context, Exchange* exchange, const Records* number, bint even_if_down) noexcept nogil

@@ -8,7 +8,7 @@ from shm.counters cimport TALLY_SLOTS
 from shm.cursor cimport Cursor, cursor_over, take, take_u16
 from shm.native cimport uint128_t
 from shm.records cimport Records, take_rrset
-from shm.route_trie cimport Located, locate
+from shm.route_trie cimport Located, locate, prefetch_leaf
 from workers.answering.addresses cimport put_addresses
 from workers.answering.exchange cimport Context, Exchange
 from workers.answering.view cimport Route
@@ -19,12 +19,20 @@ cdef enum:
     MAX_FALLBACKS = 16  # in a row; they may form a ring
 
 
+cdef void prefetch_route(const Context* context, const Query* query) noexcept nogil:
+    """The name's route is not known yet. Routes mostly share a table, so the last one's is a good guess."""
+    cdef const Route* route = context.generation.routes + context.last_route
+    if context.last_route < context.generation.route_count:
+        prefetch_leaf(&route.routing, query.subnet_family == codes.FAMILY_IPV6, address_from(query.subnet))
+
+
 cdef int put_routed(Context* context, Exchange* exchange, const Records* number, bint even_if_down) noexcept nogil:
     cdef Cursor record = cursor_over(number.data, number.size)
     take_u16(&record)
     exchange.reason.route_number = take_u16(&record)
     if <size_t>exchange.reason.route_number >= context.generation.route_count:
         return NO_ADDRESS
+    context.last_route = exchange.reason.route_number
     cdef const Route* route = &context.generation.routes[exchange.reason.route_number]
     cdef int qtype = exchange.query.qtype
     cdef bint ipv6 = qtype == codes.TYPE_AAAA or qtype == codes.TYPE_ANY and not route.has_ipv4

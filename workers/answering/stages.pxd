@@ -2,4 +2,5 @@ from workers.answering.exchange cimport Context, Exchange
 
 
 cdef void prepare(const Context* context, Exchange* exchange) noexcept nogil
+cdef void look_ahead(const Context* context, const Exchange* exchange) noexcept nogil
 cdef void decide(Context* context, Exchange* exchange) noexcept nogil

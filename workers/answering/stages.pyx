@@ -2,9 +2,9 @@
 
 from shm cimport codes
 from shm.block_index cimport prefetch_buckets
-from shm.cache cimport prefetch_answer
+from shm.cache cimport prefetch_answer, prefetch_bucket
 from shm.name cimport hash_name
-from shm.name_table cimport prefetch_slot
+from shm.name_table cimport prefetch_node, prefetch_slot
 from workers.answering.blocking cimport (
     ALLOWED, BLOCKED, UNDECIDED, UNLISTED, Match, Ruling, answer_blocked, judge, note_match,
 )
@@ -15,6 +15,7 @@ from workers.answering.exchange cimport (
 )
 from workers.answering.limiting cimport bake_cookie, is_over_limit
 from workers.answering.local cimport answer_locally
+from workers.answering.routing cimport prefetch_route
 from workers.answering.view cimport Generation, has_address
 from workers.wire.query cimport COOKIE_ALONE, UNANSWERABLE, Query, parse_query
 from workers.wire.reply cimport begin_reply
@@ -31,7 +32,19 @@ cdef void prepare(const Context* context, Exchange* exchange) noexcept nogil:
         for number in range(generation.list_count):
             prefetch_buckets(&generation.lists[number].index, &exchange.query.name)
         if generation.forwards:
-            prefetch_answer(context.cache, cache_key(generation, &exchange.query, &exchange.query.name))
+            exchange.key = cache_key(generation, &exchange.query, &exchange.query.name)
+            prefetch_bucket(context.cache, exchange.key)
+
+
+cdef void look_ahead(const Context* context, const Exchange* exchange) noexcept nogil:
+    """Start fetching the memory to which that of `prepare` points."""
+    if exchange.parse_result != codes.RCODE_NOERROR:
+        return
+    if prefetch_node(&context.generation.names, &exchange.query.name):
+        if exchange.query.subnet_family:
+            prefetch_route(context, &exchange.query)
+    elif context.generation.forwards:
+        prefetch_answer(context.cache, exchange.key)
 
 
 cdef void decide(Context* context, Exchange* exchange) noexcept nogil:
