@@ -1,7 +1,7 @@
 from libc.stdint cimport uint8_t, uint16_t, uint64_t
 
 from shm.cursor cimport Cursor
-from shm.name cimport Name
+from shm.name cimport Name, depth_bit
 from shm.records cimport Records
 
 
@@ -26,18 +26,35 @@ cpdef enum Pseudo:
     ZONE_ID = 250  # its record is the 64 bits by which the zone's serial is found
 
 
+cdef enum:
+    FILTER_BYTES = 512
+
+
 cdef struct Table:
     const uint64_t* slots
     uint64_t slot_mask
     const uint8_t* nodes
     size_t nodes_size
     uint64_t ancestor_depths  # where there may be nodes that matter to the names below them
+    const uint8_t* ancestor_filter  # a bit for each such node, so that most ancestors need no probe
 
 
 cdef struct Node:
     uint16_t roles  # of all its RRsets together
     uint16_t rrset_count
     Cursor rrsets
+
+
+cdef inline size_t filter_bit(uint64_t mark) noexcept nogil:
+    return mark % (8 * FILTER_BYTES)
+
+
+cdef inline bint may_matter_below(const Table* table, const Name* name, int depth) noexcept nogil:
+    """False if no node at this suffix has a say in the names below it."""
+    if not table.ancestor_depths & depth_bit(depth):
+        return False
+    cdef size_t bit = filter_bit(name.digests[depth].mark)
+    return table.ancestor_filter[bit >> 3] >> (bit & 7) & 1
 
 
 cdef void prefetch_slot(const Table* table, const Name* name) noexcept nogil

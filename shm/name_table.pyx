@@ -1,11 +1,12 @@
 """The name table: local names, compared whole, with their encoded answers. shm/name_writer.pyx makes it.
 
-Two arrays. The slots are an open-addressed table at most half full; a slot is 32 bits of the name's digest over the
+Three arrays. The slots are an open-addressed table at most half full; a slot is 32 bits of the name's digest over the
 node's offset plus one, or 0 if free. The nodes follow each other, with numbers in network order:
 
     node:   u8 name size | name | u16 roles | u16 RRset count | for each, u16 role and the RRset (shm/rrset.py)
 
-A node without RRsets is a name that exists only because names below it do.
+A node without RRsets is a name that exists only because names below it do. The last array is a Bloom filter, with one
+bit for each node that has a say in the names below it.
 """
 
 import msgspec
@@ -22,7 +23,7 @@ from shm.native cimport address_of, prefetch
 from shm.records cimport Records, take_rrset
 from shm.siphash cimport Digest
 
-FORMAT = Format("name-table", 2)
+FORMAT = Format("name-table", 3)
 
 Head = msgspec.defstruct("Head", [("ancestor_depths", int)])
 
@@ -102,11 +103,14 @@ cdef class NameTable:
     def __init__(self, path):
         segment = Segment(path, FORMAT)
         self.arrays = segment.arrays
-        count = len(self.arrays[0]) // 8 if len(self.arrays) == 2 else 0
+        count = len(self.arrays[0]) // 8 if len(self.arrays) == 3 else 0
         if not count or count & (count - 1):
             raise SegmentError(f"{path}: damaged: its slots are not a table")
+        if len(self.arrays[2]) != FILTER_BYTES:
+            raise SegmentError(f"{path}: damaged: its filter has the wrong size")
         self.table.slots = <const uint64_t*>address_of(self.arrays[0])
         self.table.slot_mask = count - 1
         self.table.nodes = address_of(self.arrays[1])
         self.table.nodes_size = len(self.arrays[1])
+        self.table.ancestor_filter = address_of(self.arrays[2])
         self.table.ancestor_depths = segment.head(Head).ancestor_depths

@@ -3,15 +3,15 @@
 from shm.name_table import FORMAT, Head
 from shm.segment import MAX_ARRAY_BYTES, scratch_memory, write_segment
 
-from libc.stdint cimport uint16_t, uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport qsort
-from libc.string cimport memcmp
+from libc.string cimport memcmp, memset
 
 from shm cimport codes
 from shm.entries cimport Entry
 from shm.name cimport depth_bit
 from shm.name_graph cimport LOOK_AHEAD, Item, NameGraph, Owner
-from shm.name_table cimport GENERATOR, HOST, OWN, STAR
+from shm.name_table cimport FILTER_BYTES, GENERATOR, HOST, OWN, STAR, filter_bit
 from shm.native cimport address_of, prefetch
 from shm.records cimport MAX_ADDRESSES, MEMBER_SIZE, RRSET_HEAD
 from shm.writer cimport Writer, put, put_u8, put_u16, put_u32, writer_into
@@ -40,6 +40,8 @@ def write_name_table(path, bytes hash_key, list inputs, uint32_t default_ttl):
     cdef uint64_t* slots = <uint64_t*>address_of(table)
     cdef Item** items = <Item**>address_of(scratch)
     cdef Writer writer = writer_into(address_of(encoded), room)
+    cdef uint8_t ancestors[FILTER_BYTES]
+    memset(ancestors, 0, FILTER_BYTES)
     crowded = []
     with nogil:
         for number in range(graph.owner_count):
@@ -52,12 +54,15 @@ def write_name_table(path, bytes hash_key, list inputs, uint32_t default_ttl):
             slots[at] = owner.digest.mark >> 32 << 32 | (room - writer.left + 1)
             if owner.roles & STAR:  # any name below may be a closer encloser
                 ancestor_depths |= ~(depth_bit(owner.depth) - 1)
+                memset(ancestors, 0xFF, FILTER_BYTES)
             elif owner.roles & ~(OWN | HOST):
                 ancestor_depths |= depth_bit(owner.depth)
+                ancestors[filter_bit(owner.digest.mark) >> 3] |= 1 << (filter_bit(owner.digest.mark) & 7)
             if not put_node(&writer, owner, items, gather(graph.items, owner, items)):
                 with gil:
                     crowded.append((owner.wire[:owner.size], *lost_to(owner)))
-    write_segment(path, FORMAT, Head(ancestor_depths), (table, encoded[:room - writer.left]), 2)
+    arrays = table, encoded[:room - writer.left], ancestors[:FILTER_BYTES]
+    write_segment(path, FORMAT, Head(ancestor_depths), arrays, 3)
     return graph.owner_count, crowded
 
 

@@ -49,8 +49,8 @@ cdef inline bint put_by_weight(
     """Each place goes to one of the addresses that are left, with a chance in proportion to its weight."""
     cdef Candidate left[MAX_ADDRESSES]
     cdef Cursor members = cursor_over(records.members, records.count * MEMBER_SIZE)
-    cdef uint64_t total = 0, check, draw
-    cdef int count = 0, at
+    cdef uint64_t total = 0, check, draw, passed
+    cdef int count = 0, at, number
     for at in range(min(<int>records.count, <int>MAX_ADDRESSES)):
         left[count] = Candidate(take_u32(&members), at)
         check = take_u64(&members)
@@ -61,10 +61,10 @@ cdef inline bint put_by_weight(
         return False
     while count and not exchange.reply.writer.full:
         if total:
-            draw, at = random_below(context, total), 0
-            while draw >= left[at].weight:
-                draw -= left[at].weight
-                at += 1
+            draw, at, passed = random_below(context, total), 0, 0
+            for number in range(count - 1):  # to the end, as a branch at a random place could not be predicted
+                passed += left[number].weight
+                at += passed <= draw
         else:  # only those of weight 0 are left
             at = random_below(context, count)
         put_address(exchange, records, left[at].number)

@@ -7,7 +7,7 @@ from shm.cursor cimport Cursor, cursor_over, take_u8
 from shm.name cimport Name, depth_bit
 from shm.name_table cimport (
     CUT, GENERATOR, HOST, HOSTS_BELOW, OPEN_ZONE, OWN, PATTERN, PATTERNS, REDIRECT, STAR, ZONE, Node, Table, find_node,
-    find_rrset,
+    find_rrset, may_matter_below,
 )
 from shm.records cimport Records
 from shm.reverse cimport ARPA_DEPTH, Pattern, covers, label_at, take_decimal, take_pattern, unit_bits
@@ -41,7 +41,7 @@ cdef inline void survey(const Table* table, const Name* name, int qtype, Surroun
     for depth in range(name.depth, -1, -1):
         here.depth = depth
         if depth < name.depth:
-            if not table.ancestor_depths & depth_bit(depth):
+            if not may_matter_below(table, name, depth):
                 continue
             speaking, bordering = HOSTS_BELOW if enclosed else HOSTS_BELOW | STAR, CUT | REDIRECT
         if not find_node(table, name, depth, &here.node):
