@@ -172,8 +172,12 @@ def test_a_missing_set_or_capability_shows_and_dns_goes_on(tmp_path, upstreams, 
             for role in ("worker", "builder", "firewall")
         }
         assert [role for role, mask in masks.items() if int(mask, 16) >> 12 & 1] == ["firewall"]
-        appliance.children("firewall")[0].suspend()
-        assert appliance.lookup("cdn.test") == ["192.0.2.4"]
+        (firewall,) = appliance.children("firewall")
+        firewall.suspend()
+        for name in ("cdn.test", "front.test", "early.test", "a.video.test"):  # a worker waits only for its first
+            assert len(appliance.lookup(name)) == 1
+        firewall.resume()
+        eventually(lambda: hosts_in(kernel) == [1, 2, 3, 4, 5])
 
 
 def test_aliases_change_expire_loop_and_are_bounded():

@@ -14,6 +14,7 @@ from appliance.firewall.filler import Filler
 from shm.board import Board
 from shm.manifest import read_manifest
 from shm.segment import SegmentError
+from workers.forwarding.firewall_link import PATIENCE
 from workers.transport.outbox import take_messages
 
 log = logging.getLogger(__name__)
@@ -85,6 +86,9 @@ class _Firewall:
                 for answer in take_messages(received):
                     self._filler.hear(answer)
                     await stream.send_all(b"\0")
+        # A worker that gave up waiting has cached answers without us, and does so for a while yet.
+        await trio.sleep(2 * PATIENCE)
+        self._review_wanted.set()
 
 
 async def _in_turns(steps: Iterator[None]) -> None:
