@@ -21,11 +21,14 @@ class Report(NamedTuple):
 
 
 class Dnsperf:
-    """A run that ends by itself after `seconds`, whatever else `options` say."""
+    """A run that ends by itself after `seconds`, whatever else `options` say.
+
+    Without a core of its own it runs at a lower priority: it spins, and would take half the machine from a test.
+    """
 
     def __init__(self, port: int, queries: Path, seconds: float, *options: str, core: int | None = None) -> None:
         with contextlib.ExitStack() as stack:
-            place = SITE.shell or ([] if core is None else ["taskset", "-c", str(core)])
+            place = SITE.shell or (["nice", "-n", "5"] if core is None else ["taskset", "-c", str(core)])
             file = stack.enter_context(SITE.at_client(queries))
             command = [*place, "dnsperf", "-s", SITE.server, "-p", str(port), "-d", file, "-l", str(seconds), *options]
             self._output = stack.enter_context(tempfile.TemporaryFile())  # a pipe would stall it once full
