@@ -17,6 +17,7 @@ from workers.forwarding.firewall_link import FirewallLink
 from workers.forwarding.forwarder import Forwarder
 from workers.generations import next_view
 from workers.slow_path import SlowPath
+from workers.transport.giving_way import GivingWay
 from workers.transport.tcp import TcpServer
 from workers.transport.udp import UdpServer
 
@@ -43,7 +44,7 @@ class Worker:
         self._taking = trio.CancelScope()  # of all that takes queries in
 
     def run(self) -> None:
-        trio.run(self._main)
+        trio.run(self._main, instruments=[GivingWay(self._udp_servers)])
 
     async def _main(self) -> None:
         with trio.open_signal_receiver(signal.SIGTERM) as signals:

@@ -176,7 +176,7 @@ class Feed:
         if self._refusal[0] == stamp:
             raise SourceError(self._refusal[1])
         try:
-            return await self._shelf.runner.run(job, weight, self._report)
+            return await self._shelf.runner.run(job, weight, self._report, renews=bool(previous and previous.rules))
         except SourceError as error:
             self._refusal = ("", "") if str(error).endswith(_PASSING) else (stamp, str(error))
             raise

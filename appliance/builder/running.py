@@ -40,13 +40,17 @@ class Runner:
         self._heavy = asyncio.Semaphore(4)
         self._huge = asyncio.Semaphore(2)
 
-    async def run(self, job: Job, weight: int, progress: Progress = lambda _: None) -> Built:
-        """`weight` is the bytes of text that would take as long. Raises OperatorError, leaving no file behind."""
+    async def run(self, job: Job, weight: int, progress: Progress = lambda _: None, renews: bool = False) -> Built:
+        """`weight` is the bytes of text that would take as long. Raises OperatorError, leaving no file behind.
+
+        A huge job that `renews` what is served gets only the time that nothing else wants. At any mere niceness, the
+        kernel now and then leaves a worker waiting behind it until the next tick.
+        """
         if weight <= _HEAVY_BYTES:
             outcome = await asyncio.to_thread(_attempt, job, lambda _: None)
         else:
             async with self._huge if weight > _HUGE_BYTES else self._heavy:
-                outcome = await _run_in_child(job, progress)
+                outcome = await _run_in_child(job, progress, when_idle=renews and weight > _HUGE_BYTES)
         if isinstance(outcome, _Failure):
             path = Path(job.path)
             for file in Built(path.name, "", has_annex=True).files:
@@ -70,7 +74,7 @@ def _attempt(job: Job, progress: Progress) -> Built | _Failure:
         return _Failure(f"the build crashed: {error!r}")
 
 
-async def _run_in_child(job: Job, progress: Progress) -> Built | _Failure:
+async def _run_in_child(job: Job, progress: Progress, when_idle: bool) -> Built | _Failure:
     pipe = asyncio.subprocess.PIPE
     try:
         child = await asyncio.create_subprocess_exec(
@@ -81,6 +85,9 @@ async def _run_in_child(job: Job, progress: Progress) -> Built | _Failure:
     assert child.stdin
     assert child.stdout
     assert child.stderr
+    if when_idle:
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(child.pid, os.SCHED_IDLE, os.sched_param(0))
     try:
         with contextlib.suppress(ConnectionError, RuntimeError):  # it died at once, and its exit status says so
             child.stdin.write(msgspec.msgpack.encode(job))

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 MAX_TRANSFERS = 16  # at a time, in each worker
 _MESSAGE_BYTES = 16000
-_RECORDS_A_TURN = 64  # before trio's other tasks have theirs
+_RECORDS_A_TURN = 16  # before trio's other tasks have theirs
 _TSIG_ERRORS = {
     dns.message.UnknownTSIGKey: dns.rcode.BADKEY,
     dns.tsig.BadKey: dns.rcode.BADKEY,

@@ -25,7 +25,10 @@ class UdpServer:
     def is_stalled(self) -> bool:
         """Whether queries are waiting although no batch was finished since the last call."""
         before, self._seen_batches = self._seen_batches, self._loop.batches
-        return before == self._seen_batches and bool(self._queue.poll(0))
+        return before == self._seen_batches and self.has_queries()
+
+    def has_queries(self) -> bool:
+        return bool(self._queue.poll(0))
 
     async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Serve until cancelled. Queries already taken from the socket are answered first."""

@@ -1,0 +1,27 @@
+"""Keeping trio's thread from holding up the UDP threads, with which it shares a core.
+
+A thread that wakes just after it has run has had its share, so Linux looks at it again only at the next tick, up to
+4 ms later. A yield makes it look at once.
+"""
+
+import os
+from collections.abc import Sequence
+from time import monotonic
+
+import trio
+
+from workers.transport.udp import UdpServer
+
+_TURN_SECONDS = 0.0001  # at least, so that a run of short steps does not pay for a yield each
+
+
+class GivingWay(trio.abc.Instrument):
+    def __init__(self, servers: Sequence[UdpServer]) -> None:
+        self._servers = servers
+        self._due = 0.0
+
+    def after_task_step(self, task: trio.lowlevel.Task) -> None:
+        if monotonic() >= self._due:
+            if any(server.has_queries() for server in self._servers):
+                os.sched_yield()
+            self._due = monotonic() + _TURN_SECONDS
