@@ -175,7 +175,7 @@ def test_a_missing_set_or_capability_shows_and_dns_goes_on(tmp_path, upstreams, 
         (firewall,) = appliance.children("firewall")
         firewall.suspend()
         for name in ("cdn.test", "front.test", "early.test", "a.video.test"):  # a worker waits only for its first
-            assert len(appliance.lookup(name)) == 1
+            assert appliance.ask(name).answer
         firewall.resume()
         eventually(lambda: hosts_in(kernel) == [1, 2, 3, 4, 5])
 
