@@ -34,7 +34,7 @@ def timing(contender: Contender, load: Load, rate: float) -> Timing:
     port = contender.server.port
     if "tcp" not in load.options and not SITE.shell:
         queries = [each.wire() for each in load.questions()[: int(rate * _TIMED_SECONDS) + 1]]
-        return time_queries(port, queries, rate, _TIMED_SECONDS, cores()[1])
+        return time_queries(port, queries, rate, _TIMED_SECONDS)
     options = (*contender.options, "-Q", f"{rate:.0f}", "-v")
     with Dnsperf(port, contender.queries(), _TIMED_SECONDS, *options, core=cores()[1]) as run:
         found = run.report()

@@ -138,7 +138,7 @@ def main() -> None:
             port = _PEER_PORT if title == _PEER else _PORT
             check(title, port, [_LOCAL])
             with work():
-                results[title].append(time_queries(port, [_LOCAL.wire()], arguments.rate, _SECONDS, cores()[1]))
+                results[title].append(time_queries(port, [_LOCAL.wire()], arguments.rate, _SECONDS))
             time.sleep(2)  # for what is left of that work
     heading("Meanwhile", "q/s", "p50 µs", "p99 µs", "p99 to gdnsd's", "Lost")
     for title, rounds in results.items():

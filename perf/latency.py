@@ -1,7 +1,8 @@
 """Latency over UDP at a steady rate.
 
 dnsperf spins between queries and reads the clock when its second thread gets to a reply, so on one core its figures are
-the scheduler's. This sleeps between queries, and takes the time at which the kernel queued each reply.
+the scheduler's. This sleeps between queries, and takes the time at which the kernel queued each reply. The cores are
+kept from halting meanwhile, as a virtual one can take milliseconds to wake.
 """
 
 import contextlib
@@ -10,11 +11,14 @@ import itertools
 import os
 import socket
 import struct
+import subprocess
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from statistics import quantiles
 from typing import NamedTuple
+
+from perf.rounds import cores
 
 _SOCKETS = 64
 _MOST_AT_ONCE = 4  # after a delay of our own, the queries that were missed are left out rather than sent in a heap
@@ -58,9 +62,9 @@ class _Client:
                     self.latencies.append((seconds * 10**9 + nanoseconds - self.sent[int.from_bytes(reply[:2])]) / 1e9)
 
 
-def time_queries(port: int, queries: Sequence[bytes], rate: float, seconds: float, core: int) -> Timing:
+def time_queries(port: int, queries: Sequence[bytes], rate: float, seconds: float) -> Timing:
     clients, upcoming = [_Client(port) for _ in range(_SOCKETS)], itertools.cycle(queries)
-    with _undisturbed_on(core):
+    with _never_halting(cores()), _undisturbed_on(cores()[1]):
         for client, count in zip(itertools.cycle(clients), _paced(rate, seconds)):
             client.collect()
             for query in itertools.islice(upcoming, count):
@@ -85,6 +89,18 @@ def _paced(rate: float, seconds: float) -> Iterator[int]:
             done = due
         else:
             time.sleep((done + 1) / rate - elapsed)
+
+
+@contextlib.contextmanager
+def _never_halting(awake: Sequence[int]) -> Iterator[None]:
+    """By a loop on each that gives way to anything else at once."""
+    with contextlib.ExitStack() as stack:
+        for core in awake:
+            loop = stack.enter_context(subprocess.Popen(["sh", "-c", f"while kill -0 {os.getpid()}; do :; done"]))
+            stack.callback(loop.kill)
+            os.sched_setaffinity(loop.pid, {core})
+            os.sched_setscheduler(loop.pid, os.SCHED_IDLE, os.sched_param(0))
+        yield
 
 
 @contextlib.contextmanager

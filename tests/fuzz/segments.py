@@ -90,7 +90,7 @@ class Arrays:
         self._ask(names="fuzzed")
         table, key = NameTable(self._path), self._served.manifest.hash_key
         zone_digests(table, key)
-        nodes_under(table, b"\0", 0, 1000)
+        list(nodes_under(table, b"\0"))
         rrsets_of(table, key, b"\1z\4test\0")
 
     def _use_entries(self):
