@@ -146,7 +146,7 @@ def main() -> None:
         loads = Loads(scratch, 10**6, generated_rules(138_000))
         heading("Without sockets", "Answers a second on one core", "Two cores to one")
         for key in ("blocked", "subnet", "hit", "mix"):
-            scaling(TITLES[key], engine_work(scratch / key, getattr(loads, key)), arguments.rounds)
+            scaling(TITLES[key], engine_work(scratch / f"{key}-engine", getattr(loads, key)), arguments.rounds)
         scaling("Hashing, which shares nothing", hashing, arguments.rounds)
 
         heading("Workers", "MB", "Each further one", "Idle, of a core")
