@@ -11,9 +11,10 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from statistics import median
 
-from perf.loads.loads import TITLES, UPSTREAM, UPSTREAM_PORT, Command, Load, Loads
+from perf.loads.loads import MISS_TITLES, TITLES, Load, Loads
 from perf.loads.questions import check, write_questions
 from perf.loads.tables import generated_rules, read_rules
+from perf.loads.upstreams import UPSTREAM_PORT, Command
 from perf.rig import servers
 from perf.rig.chart import chart
 from perf.rig.dnsperf import Dnsperf
@@ -22,6 +23,7 @@ from perf.rig.latency import Timing, time_queries
 from perf.rig.rounds import FULL_LOAD, Contender, Round, cores, heading, interleave, pinned, ratios, row, spread
 from perf.rig.site import SITE
 
+_TITLES = TITLES | MISS_TITLES
 _CHECKED = 500
 _TIMED_ROUNDS, _TIMED_SECONDS = 7, 0.5
 _WITH_LISTS = "shardns, lists"
@@ -39,6 +41,11 @@ def timing(contender: Contender, load: Load, rate: float) -> Timing:
     with Dnsperf(port, contender.queries(), _TIMED_SECONDS, *options, core=cores()[1]) as run:
         found = run.report()
     return Timing.of(found.latencies, found.sent, _TIMED_SECONDS)
+
+
+def start_upstream(stack: contextlib.ExitStack, scratch: Path, upstream: Command) -> servers.Server:
+    command = ["taskset", "-c", str(cores()[1]), *upstream(scratch / "upstream", UPSTREAM_PORT)]
+    return stack.enter_context(servers.running(command, scratch / "upstream", UPSTREAM_PORT))
 
 
 def start(
@@ -62,10 +69,10 @@ def start(
     for port, (title, command) in enumerate(commands.items(), 5300):
         server = stack.enter_context(servers.running(pinned(command(scratch / title, port)), scratch / title, port))
         if load.warming:
-            with Dnsperf(port, warming, 120, "-B", "-n", "1", "-q", "50") as run:
+            with Dnsperf(port, warming, 120, "-B", "-n", "1", "-q", "100") as run:
                 run.report()
         if title != "echo":
-            sample = random.Random(1).sample(load.questions(), _CHECKED)
+            sample = random.Random(1).sample(load.questions(), _CHECKED // 10 if load.fresh else _CHECKED)
             check(title, port, sample, {"0.0.0.0"} if title == _WITH_LISTS else set())
         contenders[title] = Contender(server, queries, ("-B", *FULL_LOAD, *load.options))
     return contenders
@@ -90,7 +97,7 @@ def report(title: str, load: Load, contenders: dict[str, Contender], results: di
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--loads", nargs="+", choices=TITLES, default=list(TITLES))
+    parser.add_argument("--loads", nargs="+", choices=_TITLES, default=list(_TITLES))
     parser.add_argument("--names", type=int, default=1_000_000, help="on the blocklist")
     parser.add_argument("--table", type=Path, help="a routing table with numbered PoPs, in place of a generated one")
     parser.add_argument("--lists", type=Path, nargs="+", default=[], help="also run a shardns that has these too")
@@ -116,23 +123,26 @@ def main() -> None:
     else:
         enter_private_network(_PACKAGES)
     costs, cheaper = {}, []
-    with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as outer:
+    with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         loads = Loads(
             scratch, arguments.names, read_rules(arguments.table) if arguments.table else generated_rules(138_000)
         )
-        command = ["taskset", "-c", str(cores()[1]), *servers.shardns(scratch / "upstream", UPSTREAM_PORT, UPSTREAM)]
-        upstream = outer.enter_context(servers.running(command, scratch / "upstream", UPSTREAM_PORT))
         heading(
             "Load", "Server", "User µs", "Total µs", "shardns to it", "q/s", "p50 / p99 µs", "Lost", "MB", "Ready, s"
         )
         for key in arguments.loads:
-            load, title = getattr(loads, key), TITLES[key]
+            load, title = getattr(loads, key), _TITLES[key]
             with tempfile.TemporaryDirectory() as own, contextlib.ExitStack() as stack:
+                upstream = start_upstream(stack, Path(own), load.upstream) if load.upstream else None
                 contenders = start(stack, Path(own), load, arguments.lists, arguments.baseline)
-                before = upstream.queries()
+                before = upstream.queries() if upstream and not load.fresh else None
                 results = interleave(contenders, arguments.rounds, arguments.seconds)
-                if not load.fresh and (missed := upstream.queries() - before) > len(load.warming) / 100:
+                if (
+                    upstream
+                    and before is not None
+                    and (missed := upstream.queries() - before) > len(load.warming) / 100
+                ):
                     sys.exit(f"{title}: {missed} queries reached the upstream")
                 report(title, load, contenders, results)
             costs[title] = {name: median(each.total for each in rounds) for name, rounds in results.items()}

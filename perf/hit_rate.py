@@ -6,8 +6,8 @@ import tempfile
 from collections import OrderedDict
 from pathlib import Path
 
-from perf.loads.loads import FORWARDING, UPSTREAM, UPSTREAM_PORT
 from perf.loads.names import Names
+from perf.loads.upstreams import FORWARDING, UPSTREAM, UPSTREAM_PORT
 from perf.rig import servers
 from perf.rig.dnsperf import Dnsperf
 from perf.rig.isolation import enter_private_network

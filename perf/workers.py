@@ -18,9 +18,10 @@ import dns.rrset
 
 from appliance.builder.offline import temporary_generation
 from appliance.config.load import Flags, find_origin, parse_config
-from perf.loads.loads import TITLES, UPSTREAM, UPSTREAM_PORT, Load, Loads
+from perf.loads.loads import TITLES, Load, Loads
 from perf.loads.questions import Question, check, check_replies, framed, write_questions
 from perf.loads.tables import generated_rules
+from perf.loads.upstreams import UPSTREAM, UPSTREAM_PORT
 from perf.rig import servers
 from perf.rig.dnsperf import Dnsperf
 from perf.rig.isolation import enter_private_network

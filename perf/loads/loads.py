@@ -12,20 +12,15 @@ from typing import NamedTuple
 from perf.loads.names import Names
 from perf.loads.questions import Question
 from perf.loads.tables import Model, Rule, prefix_text, subnets_in, write_rules
+from perf.loads.upstreams import Command, Upstream, over_tls, over_udp
 from perf.rig import servers
-
-Command = Callable[[Path, int], list[str]]  # is given a directory and a port
-
-UPSTREAM_PORT = 5399
-# The configuration of the shardns that acts as the upstream. It never forwards a query. It has `[forward]` only so that
-# it sets RA, without which dnsmasq caches nothing.
-UPSTREAM = '[hosts]\ninline = "192.0.2.1 *.test"\nttl = 86400\n[forward]\nupstreams = ["127.0.0.1:1"]'
-FORWARDING = f'[forward]\nupstreams = ["@ADDRESS@:{UPSTREAM_PORT}"]\n'
 
 _ASKED = 200_000  # different questions, which is more than a round has time for
 _HOSTS = 100_000
 _POOLS = 1000
 _CACHED = 50_000
+_DISTANCE = 0.02  # the seconds that a distant upstream takes
+_CROWDED, _SPARSE = ("-q", "2000"), ("-Q", "1000")  # 2,000 queries in flight, and 1,000 queries a second
 _GDNSD_POPS = 250  # gdnsd accepts at most 254
 _GDNSD_RESERVED = (b"\x20\x01\0\0", b"\x20\x02")  # gdnsd maps Teredo and 6to4 to IPv4, and refuses rules for them
 
@@ -37,6 +32,7 @@ class Load(NamedTuple):
     warming: Sequence[Question] = ()  # asked before measuring, to fill the cache
     fresh: bool = False  # whether each round has questions of its own
     options: Sequence[str] = ()
+    upstream: Command | None = None
 
 
 def _address(number: int) -> str:
@@ -151,27 +147,35 @@ class Loads:
 
     @cached_property
     def hit(self) -> Load:
-        pool = (
-            f'newServer("@ADDRESS@:{UPSTREAM_PORT}"):setUp()\n'
-            f'getPool(""):setCache(newPacketCache({4 * _CACHED}, {{maxTTL=86400}}))'
-        )
-        peers: dict[str, Command] = {
-            "dnsdist": partial(servers.dnsdist, statements=pool),
-            "Unbound": partial(servers.unbound, settings=""),
-            "dnsmasq": partial(servers.dnsmasq, directives=f"server=@ADDRESS@#{UPSTREAM_PORT}"),
-        }
+        upstream = over_udp()
         questions = [Question(f"c{name}", _only("192.0.2.1")) for name in self._names.take(_CACHED)]
-        return Load(FORWARDING, peers, lambda: questions, questions)
+        return Load(upstream.sections, upstream.peers, lambda: questions, questions, upstream=upstream.command)
 
-    @cached_property
-    def miss(self) -> Load:
-        rounds, names, right = itertools.count(), self._names.take(_ASKED // 2), _only("192.0.2.1")
+    def _missing(self, upstream: Upstream, percent: int = 100, options: Sequence[str] = ()) -> Load:
+        """A load in which this share of the names has never been asked for. The rest, at random, are in the cache."""
+        rounds, right, chance = itertools.count(), _only("192.0.2.1"), random.Random(1)
+        cached = self.hit.warming if percent < 100 else ()
+        slots = [
+            name if chance.randrange(100) < percent else chance.choice(cached)
+            for name in self._names.take(_ASKED // 20 if options == _SPARSE else _ASKED)
+        ]
 
         def questions() -> list[Question]:
             prefix = next(rounds)
-            return [Question(f"{prefix}{name}", right) for name in names]
+            return [Question(f"{prefix}-{each}", right) if isinstance(each, str) else each for each in slots]
 
-        return Load(FORWARDING, {"Unbound": self.hit.peers["Unbound"]}, questions, fresh=True, options=("-n", "1"))
+        return Load(upstream.sections, upstream.peers, questions, cached, True, ("-n", "1", *options), upstream.command)
+
+    miss = property(lambda self: self._missing(over_udp()))
+    miss20 = property(lambda self: self._missing(over_udp(), 20))
+    miss10 = property(lambda self: self._missing(over_udp(), 10))
+    sparse = property(lambda self: self._missing(over_udp(), 100, _SPARSE))
+    far = property(lambda self: self._missing(over_udp(_DISTANCE), 100, _CROWDED))
+    far20 = property(lambda self: self._missing(over_udp(_DISTANCE), 20, _CROWDED))
+    far10 = property(lambda self: self._missing(over_udp(_DISTANCE), 10, _CROWDED))
+    farsparse = property(lambda self: self._missing(over_udp(_DISTANCE), 100, _SPARSE))
+    tls = property(lambda self: self._missing(over_tls(self._scratch, https=False)))
+    https = property(lambda self: self._missing(over_tls(self._scratch, https=True)))
 
     @cached_property
     def mix(self) -> Load:
@@ -186,7 +190,8 @@ class Loads:
         chance.shuffle(questions)
         # In 10.0.0.0/15 the hosts' own names take precedence over the pattern's, so leave those PTR questions out.
         questions = [each for each in questions if each.type != "PTR" or each.name.split(".")[2] not in ("0", "1")]
-        return Load("".join(load.sections for load, _ in shares), {}, lambda: questions, self.hit.warming)
+        sections = "".join(load.sections for load, _ in shares)
+        return self.hit._replace(sections=sections, peers={}, questions=lambda: questions)
 
     @cached_property
     def tcp(self) -> Load:
@@ -202,6 +207,17 @@ TITLES = {
     "pattern": "Pattern PTR",
     "hit": "Cache hit",
     "mix": "Mix, with EDNS",
-    "miss": "Cache miss",
     "tcp": "Hosts over TCP",
+}
+MISS_TITLES = {
+    "miss": "All misses",
+    "miss20": "20% misses",
+    "miss10": "10% misses",
+    "sparse": "1,000 misses a second",
+    "far": "All misses, distant",
+    "far20": "20% misses, distant",
+    "far10": "10% misses, distant",
+    "farsparse": "1,000 a second, distant",
+    "tls": "Misses over TLS",
+    "https": "Misses over HTTPS",
 }

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import json
+import socket
 import subprocess
 import sys
 import time
@@ -10,7 +11,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import dns.exception
 import dns.message
 import dns.query
 import dns.rcode
@@ -26,9 +26,9 @@ SHARDNS = [sys.executable, "-m", "appliance"]
 _START_SECONDS = 600
 
 
-def _configure(path: Path, port: int, data: str) -> str:
+def _configure(path: Path, port: int, data: str, upstream: str = "") -> str:
     """Fill in the template in perf/peers that has the same file name as `path`, and write it to `path`."""
-    text = (PEERS / path.name).read_text().replace("@DATA@", data)
+    text = (PEERS / path.name).read_text().replace("@DATA@", data).replace("@UPSTREAM@", upstream)
     path.parent.mkdir(exist_ok=True)
     for word, value in {"PORT": port, "DIRECTORY": path.parent, "ADDRESS": SITE.server, "CLIENT": SITE.client}.items():
         text = text.replace(f"@{word}@", str(value))
@@ -44,8 +44,9 @@ def dnsmasq(directory: Path, port: int, directives: str) -> list[str]:
     return ["dnsmasq", f"--conf-file={_configure(directory / 'dnsmasq.conf', port, directives)}"]
 
 
-def unbound(directory: Path, port: int, settings: str) -> list[str]:
-    return ["unbound", "-c", _configure(directory / "unbound.conf", port, settings)]
+def unbound(directory: Path, port: int, settings: str, upstream: str = "5399") -> list[str]:
+    """`upstream` is the port to which it forwards, and after a # the name on that server's certificate."""
+    return ["unbound", "-c", _configure(directory / "unbound.conf", port, settings, upstream)]
 
 
 def gdnsd(directory: Path, port: int, records: str, plugins: str = "") -> list[str]:
@@ -77,10 +78,18 @@ def dnsdist(directory: Path, port: int, statements: str) -> list[str]:
     return ["dnsdist", "--supervised", "--disable-syslog", "-C", configuration]
 
 
-def echo(directory: Path, port: int) -> list[str]:
+def _compiled(name: str, directory: Path, port: int) -> list[str]:
     directory.mkdir()
-    subprocess.run(["cc", "-O2", "-o", directory / "echo", PEERS / "echo.c"], check=True)
-    return [str(directory / "echo"), SITE.server, str(port)]
+    subprocess.run(["cc", "-O2", "-o", directory / name, PEERS / f"{name}.c"], check=True)
+    return [str(directory / name), SITE.server, str(port)]
+
+
+def echo(directory: Path, port: int) -> list[str]:
+    return _compiled("echo", directory, port)
+
+
+def distant(directory: Path, port: int, delay: float) -> list[str]:
+    return [*_compiled("distant", directory, port), f"{delay * 1e6:.0f}"]
 
 
 class Cpu(NamedTuple):
@@ -128,9 +137,13 @@ class Server:
 @contextlib.contextmanager
 def running(command: list[str], directory: Path, port: int) -> Iterator[Server]:
     began = time.monotonic()
-    with (directory / "log").open("w") as log, subprocess.Popen(command, stdout=log, stderr=log) as process:
+    with (
+        (directory / "log").open("w") as log,
+        subprocess.Popen(command, stdout=log, stderr=log) as process,
+        socket.socket(type=socket.SOCK_DGRAM) as probe,
+    ):
         try:
-            while not _responds(port):
+            while not _responds(probe, port):
                 if process.poll() is not None or time.monotonic() - began > _START_SECONDS:
                     raise RuntimeError(f"{command} did not start:\n{(directory / 'log').read_text()}")
             yield Server(psutil.Process(process.pid), port, time.monotonic() - began)
@@ -138,11 +151,12 @@ def running(command: list[str], directory: Path, port: int) -> Iterator[Server]:
             process.terminate()
 
 
-def _responds(port: int) -> bool:
-    # A BadResponse is a late reply to an earlier probe.
-    with contextlib.suppress(dns.exception.Timeout, dns.query.BadResponse):
-        dns.query.udp(dns.message.make_query(ZONE, "SOA", "CH"), SITE.server, 0.005, port)
-        return True
+def _responds(probe: socket.socket, port: int) -> bool:
+    """Send a query, and return whether it or an earlier one from the same socket is answered soon."""
+    probe.settimeout(0.005)
+    with contextlib.suppress(TimeoutError):
+        probe.sendto(dns.message.make_query(ZONE, "SOA", "CH").to_wire(), (SITE.server, port))
+        return bool(probe.recv(512))
     return False
 
 
