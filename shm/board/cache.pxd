@@ -60,6 +60,21 @@ cdef Slot* find_answer(const Shape* shape, uint64_t hash, bint may_wait, Answer*
 cdef void prefetch_bucket(const Shape* shape, uint64_t hash) noexcept nogil
 cdef void prefetch_answer(const Shape* shape, uint64_t hash) noexcept nogil
 cdef bint note_use(Slot* slot, bint expiring) noexcept nogil
+cdef bint is_being_written(const Shape* shape, uint64_t hash) noexcept nogil
+cdef void store_answer(const Shape* shape, const Answer* answer) noexcept nogil
+cdef bint claim_key(const Shape* shape, uint64_t hash, uint32_t now, uint32_t milliseconds) noexcept nogil
+cdef void release_key(const Shape* shape, uint64_t hash) noexcept nogil
+
+
+cdef inline size_t answer_size(const Answer* answer) noexcept nogil:
+    return sizeof(Answer) + answer.size
+
+
+cdef inline const Answer* answer_from(bytes answer) except NULL:
+    cdef const Answer* head = <const Answer*><const char*>answer
+    if <size_t>len(answer) < sizeof(Answer) or <size_t>len(answer) != answer_size(head):
+        raise ValueError("not an answer")
+    return head
 
 
 cdef class Cache:

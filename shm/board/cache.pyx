@@ -52,6 +52,7 @@ cdef enum:
     REFRESHING = 0x80  # a flag in a slot's `uses`: a refresh of the answer has been requested
     MOVED_BYTES = 1 << 16  # how many bytes of answers one insertion may move, which bounds its time
     LOCK_NANOSECONDS = 20000000  # long enough to wait for a preempted writer, but gives up on a stopped one
+    CLOCK_LAG = 1000  # by how many milliseconds a claimant's reading of the clock may be older than another's
 
 
 cdef inline Shard* shard_of(const Shape* shape, uint64_t hash) noexcept nogil:
@@ -138,6 +139,11 @@ cdef Slot* find_answer(const Shape* shape, uint64_t hash, bint may_wait, Answer*
         if steady:
             return slot if found else NULL
     return NULL
+
+
+cdef bint is_being_written(const Shape* shape, uint64_t hash) noexcept nogil:
+    """Return whether a writer is changing the key's shard, so that `find_answer` may have missed an answer."""
+    return shape.shards and atomic_load(&shard_of(shape, hash).sequence, ACQUIRE) & 1
 
 
 cdef bint note_use(Slot* slot, bint expiring) noexcept nogil:
@@ -255,11 +261,53 @@ cdef void make_room(const Shape* shape, Shard* shard, int ring, size_t size, int
             shard.evictions += 1
 
 
-cdef inline const Answer* checked(bytes answer) except NULL:
-    cdef const Answer* head = <const Answer*><const char*>answer
-    if <size_t>len(answer) < sizeof(Answer) or <size_t>len(answer) != sizeof(Answer) + head.size:
-        raise ValueError("not an answer")
-    return head
+cdef void remove(const Shape* shape, Shard* shard, uint64_t hash) noexcept nogil:
+    cdef Slot* slot = slot_of(shape, hash)
+    if slot != NULL and slot.state >= SMALL:
+        begin_writing(shard)
+        slot.state = FREE
+        shard.answers -= 1
+        end_writing(shard)
+
+
+cdef void store_answer(const Shape* shape, const Answer* answer) noexcept nogil:
+    """Replace the key's answer, unless a stopped process holds its shard's lock.
+
+    An answer that has a lifetime of 0 or is too large is not kept. It still removes the older answer, which the
+    upstream no longer stands by and which must therefore not be served stale.
+    """
+    cdef Shard* shard = shard_of(shape, answer.hash)
+    if not shape.shards or not lock(shape, shard):
+        return
+    if answer.lifetime and answer_size(answer) <= shape.ring_sizes[1] // 2:
+        begin_writing(shard)
+        insert(shape, shard, answer)
+        end_writing(shard)
+    else:
+        remove(shape, shard, answer.hash)
+    pthread_mutex_unlock(&shard.lock)
+
+
+cdef bint claim_key(const Shape* shape, uint64_t hash, uint32_t now, uint32_t milliseconds) noexcept nogil:
+    """Claim the right to fetch this key. Returns False if another worker is fetching it already.
+
+    The claim expires `milliseconds` after `now`, which is in milliseconds too, unless it is released earlier.
+    """
+    if not shape.claims:
+        return True
+    cdef uint64_t* word = &shape.claims[hash % CLAIMS]
+    cdef uint64_t held = atomic_load(word, ACQUIRE)
+    while not (held and <uint32_t>(<uint32_t>held - now) <= milliseconds + CLOCK_LAG):
+        if atomic_replace(word, held, hash >> 32 << 32 | <uint32_t>(now + milliseconds)):
+            return True
+        held = atomic_load(word, ACQUIRE)
+    return held >> 32 != hash >> 32  # if the word holds a claim on another key, fetch without one
+
+
+cdef void release_key(const Shape* shape, uint64_t hash) noexcept nogil:
+    cdef uint64_t held = atomic_load(&shape.claims[hash % CLAIMS], ACQUIRE) if shape.claims else 0
+    if held and held >> 32 == hash >> 32:
+        atomic_replace(&shape.claims[hash % CLAIMS], held, 0)
 
 
 cdef class Cache:
@@ -293,14 +341,7 @@ cdef class Cache:
         return self.shape.shard_mask + 1 if self.shape.shards else 0
 
     def put(self, bytes answer not None):
-        """Store an answer, unless its lifetime is 0, it is too large, or a stopped process holds its shard's lock."""
-        cdef const Answer* head = checked(answer)
-        cdef Shard* shard = shard_of(&self.shape, head.hash)
-        if head.lifetime and <size_t>len(answer) <= self.shape.ring_sizes[1] // 2 and lock(&self.shape, shard):
-            begin_writing(shard)
-            insert(&self.shape, shard, head)
-            end_writing(shard)
-            pthread_mutex_unlock(&shard.lock)
+        store_answer(&self.shape, answer_from(answer))
 
     def get(self, uint64_t hash):
         """Return the key's answer, even if it has expired, or None. The lookup does not count as a use."""
@@ -325,38 +366,18 @@ cdef class Cache:
         return found
 
     def discard(self, bytes answer not None):
-        cdef uint64_t hash = checked(answer).hash
+        cdef uint64_t hash = answer_from(answer).hash
         cdef Shard* shard = shard_of(&self.shape, hash)
         if not self.shape.shards or not lock(&self.shape, shard):
             raise TimeoutError("a shard of the cache is held by a worker that is stopped")
-        cdef Slot* slot = slot_of(&self.shape, hash)
-        if slot != NULL and slot.state >= SMALL:
-            begin_writing(shard)
-            slot.state = FREE
-            shard.answers -= 1
-            end_writing(shard)
+        remove(&self.shape, shard, hash)
         pthread_mutex_unlock(&shard.lock)
 
     def claim(self, uint64_t hash, uint32_t milliseconds):
-        """Claim the right to fetch this key. Returns False if another worker is fetching it already.
-
-        The claim expires after `milliseconds` unless it is released earlier.
-        """
-        cdef uint32_t now = nanoseconds() // 1000000
-        if not self.shape.claims:
-            return True
-        cdef uint64_t* word = &self.shape.claims[hash % CLAIMS]
-        cdef uint64_t held = atomic_load(word, ACQUIRE)
-        while not (held and <uint32_t>(<uint32_t>held - now) <= milliseconds):
-            if atomic_replace(word, held, hash >> 32 << 32 | <uint32_t>(now + milliseconds)):
-                return True
-            held = atomic_load(word, ACQUIRE)
-        return held >> 32 != hash >> 32  # if the word holds a claim on another key, fetch without one
+        return claim_key(&self.shape, hash, nanoseconds() // 1000000, milliseconds)
 
     def release(self, uint64_t hash):
-        cdef uint64_t held = atomic_load(&self.shape.claims[hash % CLAIMS], ACQUIRE) if self.shape.claims else 0
-        if held and held >> 32 == hash >> 32:
-            atomic_replace(&self.shape.claims[hash % CLAIMS], held, 0)
+        release_key(&self.shape, hash)
 
     def usage(self):
         """Return the number of answers, the bytes in use in the rings, and the number of evictions."""

@@ -11,6 +11,7 @@ import dns.edns
 import dns.flags
 import dns.message
 import dns.query
+import dns.rcode
 import pytest
 
 from appliance.errors import OperatorError
@@ -112,10 +113,23 @@ def test_a_forged_reply_is_ignored_without_ending_the_wait(appliance, upstreams)
     assert forward(appliance, upstreams(respond).url).lookup("a.test") == ONE
 
 
-def test_truncation_and_a_server_without_edns(appliance, upstreams):
+def bare_header(query, rcode, counts=bytes(8)):
+    return query.id.to_bytes(2) + (0x8180 | dns.rcode.from_text(rcode)).to_bytes(2) + counts
+
+
+@pytest.mark.parametrize(
+    "objection",
+    [
+        lambda query: bare_header(query, "FORMERR"),
+        lambda query: bare_header(query, "FORMERR", query.to_wire()[4:12]),
+        lambda query: reply_to(query, rcode="NOTIMP"),
+    ],
+    ids=["bare", "with the query's counts", "NOTIMP"],
+)
+def test_truncation_and_a_server_without_edns(appliance, upstreams, objection):
     def respond(query):
         if query.edns >= 0:
-            return query.to_wire()[:2] + bytes.fromhex("8001") + bytes(8)
+            return objection(query)
         return reply_to(query, flags="TC") if query.transport == "udp" else reply_to(query, many)
 
     many = "; ".join(f"@ 300 A 10.0.0.{number}" for number in range(100))
@@ -169,6 +183,20 @@ def test_with_every_upstream_dead_a_stale_answer_or_servfail(appliance, upstream
     assert not appliance.status()["upstreams"][0]["healthy"]
     upstreams(port=upstream.port)
     eventually(lambda: appliance.lookup("b.test") == ONE)
+
+
+def test_an_answer_that_cannot_be_cached_still_ends_the_older_one(appliance, upstreams):
+    def later(query):
+        return reply_to(query, "@ 0 A 192.0.2.2") if upstream.asked("zero.test") else reply_to(query, rcode="NXDOMAIN")
+
+    upstream = upstreams(lambda query: reply_to(query, "@ 1 A 192.0.2.1"))
+    forward(appliance, upstream.url)
+    assert [appliance.lookup(name) for name in ("kept.test", "gone.test", "zero.test")] == 3 * [ONE]
+    upstream.respond, upstream.queries = later, []
+    eventually(lambda: appliance.lookup("gone.test") == "NXDOMAIN")
+    eventually(lambda: appliance.lookup("zero.test") == ["192.0.2.2"])
+    upstream.close()
+    assert [appliance.lookup(name) for name in ("kept.test", "gone.test", "zero.test")] == [ONE, *2 * ["SERVFAIL"]]
 
 
 def test_ttls_count_down_and_a_popular_answer_is_refreshed(appliance, upstreams):

@@ -11,7 +11,8 @@ from workers.forwarding.answers import Fault, read_reply
 
 NAME, POINTER, ADDRESS = b"\1a\4test\0", b"\xc0\x0c", bytes([192, 0, 2, 1])
 A, NS, CNAME, SOA, MX, ANY = 1, 2, 5, 6, 15, 255
-AA, NXDOMAIN, FORMERR = 0x400, 3, 1
+AA, TC = 0x400, 0x200
+FORMERR, SERVFAIL, NXDOMAIN, NOTIMP, REFUSED = range(1, 6)
 
 
 def record(rtype, rdata, owner=POINTER, rclass=1, ttl=9):
@@ -58,6 +59,7 @@ def passed_on():
         ({"authority": [record(NS, POINTER)], "flags": NXDOMAIN}, []),
         ({"answer": [record(CNAME, b"\1b\0")], "authority": [record(NS, POINTER)]}, ["9 b."]),
         ({"flags": FORMERR}, Fault.NO_EDNS),
+        ({"flags": FORMERR, "answer": [b""]}, Fault.NO_EDNS),  # it counts a record that it has left out
         ({"qclass": 3}, Fault.UNRELATED),
         ({"name": POINTER}, Fault.UNRELATED),
         ({"name": b"\x21a\4test\0"}, Fault.UNRELATED),
@@ -89,6 +91,21 @@ def test_the_names_in_old_types_are_expanded(passed_on, rtype, before, names, af
     compressed, whole = (record(rtype, before + names * name + after) for name in (b"\xc0\x18", b"\5other\0"))
     (expected,) = passed_on([whole], qtype=rtype)
     assert passed_on([elsewhere, compressed], qtype=rtype) == [expected]
+
+
+@pytest.mark.parametrize("counts", [bytes(8), struct.pack(">4H", 1, 0, 0, 1)], ids=["empty", "the query's"])
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        *[(rcode, Fault.REFUSAL) for rcode in (SERVFAIL, REFUSED)],
+        *[(rcode, Fault.NO_EDNS) for rcode in (FORMERR, NOTIMP)],
+        *[(rcode, Fault.UNRELATED) for rcode in (0, NXDOMAIN)],
+        (TC, Fault.TRUNCATED),
+    ],
+)
+def test_a_bare_header_can_end_a_query_but_not_answer_it(counts, flags, expected):
+    miss, reply = bytes(9) + NAME + b"\0\1\0\1", struct.pack(">2H", 1, 0x8180 | flags) + counts
+    assert [read_reply(miss, query_id, reply, 0, 86400, 0) for query_id in (1, 2)] == [expected, Fault.UNRELATED]
 
 
 def test_more_names_than_the_compressor_remembers(passed_on):

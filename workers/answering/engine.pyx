@@ -14,7 +14,7 @@ import secrets
 
 from libc.stdint cimport uint8_t, uint64_t
 
-from shm.board.cache cimport Answer
+from shm.board.cache cimport answer_from
 from shm.board.counters cimport LOCAL, RCODES, REFUSED, CounterBlock, QueryRing, type_class
 from shm.board.down_set cimport DownSet
 from shm.primitives cimport codes
@@ -153,7 +153,5 @@ cdef bytes miss_of(const Exchange* exchange):
 cdef int set_fetched(Exchange* exchange, bytes fetched) except -1:
     """Give the exchange an upstream's answer, if there is one. The caller must keep `fetched` alive."""
     if fetched is not None:
-        exchange.fetched = <const Answer*><const char*>fetched
-        if <size_t>len(fetched) < sizeof(Answer) or <size_t>len(fetched) != sizeof(Answer) + exchange.fetched.size:
-            raise ValueError("not an answer")
+        exchange.fetched = answer_from(fetched)
     return 0

@@ -6,9 +6,10 @@ An answer is a newly written message that holds only the records that are releva
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from shm.board.cache cimport FAILURE, MAX_ANSWER, STALE, WITH_CD, WITH_DO, Answer
+from shm.board.cache cimport FAILURE, MAX_ANSWER, STALE, WITH_CD, WITH_DO, Answer, answer_from, answer_size
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u32, take_u8
+from shm.primitives.name cimport Name, take_name
 from shm.primitives.native cimport nanoseconds
 from shm.primitives.writer cimport Writer, put, put_u16, put_u32, writer_into
 from workers.wire.message cimport (
@@ -20,17 +21,7 @@ from workers.wire.message cimport (
 MISS_HEAD_BYTES = MISS_HEAD
 
 
-# Why an upstream's reply gave no answer.
-cpdef enum Fault:
-    UNRELATED = 1  # not a reply to this query at all, so the wait goes on
-    TRUNCATED = 2
-    NO_EDNS = 3
-    REFUSAL = 4  # SERVFAIL, REFUSED and the like, or a referral
-    MALFORMED = 5
-
-
 cdef enum:
-    MISS_HEAD = 9  # the bytes of a miss before its question: the cache key and its flags
     MAX_LINKS = 16  # CNAMEs in one chain
     MAX_NEGATIVE_TTL = 3600  # RFC 2308 section 5
     STALE_TTL = 30  # RFC 8767 section 4
@@ -52,57 +43,46 @@ cdef struct Draft:
     Compressor compressor
 
 
-def key_of(bytes miss_or_answer not None):
-    cdef uint64_t key = 0
-    memcpy(&key, <const char*>miss_or_answer, min(len(miss_or_answer), 8))
-    return key
+cdef size_t write_query(Cursor miss, uint16_t query_id, bint edns, uint8_t* query) noexcept nogil:
+    """Write the upstream query for a miss, and return its size, which is at most MAX_QUERY.
 
-
-def name_of(bytes miss not None):
-    return miss[MISS_HEAD:-4]
-
-
-def make_query(bytes miss not None, uint16_t query_id, bint edns):
-    """Build the upstream query for a miss. It takes only the question and the DO and CD bits from the client."""
-    cdef uint8_t query[300]
-    cdef Writer writer = writer_into(query, sizeof(query))
-    cdef uint8_t flags = miss[8]
+    It takes only the question and the DO and CD bits from the client.
+    """
+    cdef Writer writer = writer_into(query, MAX_QUERY)
+    take(&miss, 8)
+    cdef uint8_t flags = take_u8(&miss)
     put_u16(&writer, query_id)
     put_u16(&writer, codes.FLAG_RD | codes.FLAG_AD | (codes.FLAG_CD if flags & WITH_CD else 0))
     put_u32(&writer, 1 << 16)
     put_u32(&writer, edns)
-    put(&writer, <const uint8_t*>miss + MISS_HEAD, len(miss) - MISS_HEAD)
+    put(&writer, miss.at, miss.left)
     if edns:
         put(&writer, b"\0\0\x29", 3)
         put_u16(&writer, codes.EDNS_UDP_SIZE)
         put_u32(&writer, codes.EDNS_FLAG_DO if flags & WITH_DO else 0)
         put_u16(&writer, 0)
-    return query[:writer.at - query]
+    return writer.at - query
 
 
-cdef int begin(Draft* draft, uint8_t* room, bytes miss) except -1:
-    """Start an answer in `room`, with the miss's key, flags and question."""
-    cdef Cursor cursor = cursor_over(miss, len(miss))
-    cdef const uint8_t* key = take(&cursor, 8)
-    cdef uint8_t flags = take_u8(&cursor)
-    if not expand_name(cursor, &cursor, &draft.chain[0]):
-        raise ValueError("not a miss")
-    draft.answer = <Answer*>room
-    draft.answer[0] = Answer(0, nanoseconds() // 1000000, 0x7FFFFFFF, 0, 0, flags)
-    memcpy(room, key, 8)
-    room += sizeof(Answer)
-    draft.writer = writer_into(room + codes.HEADER_SIZE, codes.MAX_MESSAGE - codes.HEADER_SIZE - OPT_ROOM)
-    draft.qtype, draft.links, draft.failed = take_u16(&cursor), 0, False
+cdef void begin(Draft* draft, Answer* answer, Cursor miss, uint64_t now) noexcept nogil:
+    """Start an answer with the miss's key, flags and question. `answer` must have room for MAX_ANSWER bytes."""
+    cdef uint8_t* message = <uint8_t*>(answer + 1)
+    draft.answer = answer
+    answer[0] = Answer(key_in(miss), now // 1000000, 0x7FFFFFFF, 0, 0, 0)
+    take(&miss, 8)
+    answer.flags = take_u8(&miss)
+    expand_name(miss, &miss, &draft.chain[0])
+    draft.writer = writer_into(message + codes.HEADER_SIZE, codes.MAX_MESSAGE - codes.HEADER_SIZE - OPT_ROOM)
+    draft.qtype, draft.links, draft.failed = take_u16(&miss), 0, False
     draft.counts[0] = draft.counts[1] = 0
-    start_compressing(&draft.compressor, room)
+    start_compressing(&draft.compressor, message)
     put_name(&draft.writer, &draft.compressor, &draft.chain[0])
     put_u16(&draft.writer, draft.qtype)
     put_u16(&draft.writer, codes.CLASS_IN)
-    return 0
 
 
-cdef bytes end(Draft* draft, uint16_t flags):
-    """Write the message's header, and return the finished answer."""
+cdef void end(Draft* draft, uint16_t flags) noexcept nogil:
+    """Finish the answer by writing its message's header."""
     cdef uint8_t* message = <uint8_t*>(draft.answer + 1)
     cdef Writer header = writer_into(message, codes.HEADER_SIZE)
     put_u32(&header, codes.FLAG_QR | flags)
@@ -111,10 +91,9 @@ cdef bytes end(Draft* draft, uint16_t flags):
     put_u16(&header, draft.counts[1])
     put_u16(&header, 0)
     draft.answer.size = draft.writer.at - message
-    return (<char*>draft.answer)[:sizeof(Answer) + draft.answer.size]
 
 
-cdef void keep(Draft* draft, int section, Cursor message, Record* record, uint32_t longest) noexcept:
+cdef void keep(Draft* draft, int section, Cursor message, Record* record, uint32_t longest) noexcept nogil:
     """Copy a record into the answer, with its TTL limited by `longest` and by the configured minimum and maximum."""
     record.ttl = 0 if record.ttl >> 31 else min(record.ttl, longest, draft.max_ttl)  # RFC 2181 section 8
     if record.ttl:
@@ -124,7 +103,7 @@ cdef void keep(Draft* draft, int section, Cursor message, Record* record, uint32
     draft.failed |= not copy_record(message, record, &draft.writer, &draft.compressor)
 
 
-cdef inline uint16_t signed_type(const Draft* draft, const Record* record) noexcept:
+cdef inline uint16_t signed_type(const Draft* draft, const Record* record) noexcept nogil:
     """Return the type by which a record is selected, or 0 if it is to be left out.
 
     An RRSIG counts as the type that it covers, and is kept only if the client set DO or asked for RRSIG.
@@ -137,7 +116,7 @@ cdef inline uint16_t signed_type(const Draft* draft, const Record* record) noexc
     return take_u16(&rdata) if draft.answer.flags & WITH_DO else 0
 
 
-cdef bint keep_chain(Draft* draft, Cursor message, Cursor section, int count) noexcept:
+cdef bint keep_chain(Draft* draft, Cursor message, Cursor section, int count) noexcept nogil:
     """Copy the CNAME chain from the question's name, its DNAMEs, and the records at its end.
 
     The reply may have them in any order. Returns True if the chain ends in records of the question's type.
@@ -177,7 +156,7 @@ cdef bint keep_chain(Draft* draft, Cursor message, Cursor section, int count) no
     return found
 
 
-cdef bint keep_proofs(Draft* draft, Cursor message, Cursor cursor, int count, bint negative) noexcept:
+cdef bint keep_proofs(Draft* draft, Cursor message, Cursor cursor, int count, bint negative) noexcept nogil:
     """Copy a negative answer's SOA, and the NSEC and NSEC3 records if DO is set. Returns True if it copied an SOA."""
     cdef bint found = False
     cdef Record record
@@ -199,30 +178,39 @@ cdef bint keep_proofs(Draft* draft, Cursor message, Cursor cursor, int count, bi
     return found
 
 
-def read_reply(bytes miss not None, uint16_t query_id, bytes reply not None, min_ttl, max_ttl, uint32_t stale):
-    """Check an upstream's reply to a miss, and return a cache answer or a Fault.
+cdef inline Fault fault_of(int rcode) noexcept nogil:
+    """Classify an error. A server that knows no EDNS says FORMERR, or NOTIMP if it is old (RFC 2671 section 5.3)."""
+    return NO_EDNS if rcode == codes.RCODE_FORMERR or rcode == codes.RCODE_NOTIMP else REFUSAL
 
-    `stale` is the number of seconds for which the answer may still be served after it has expired.
+
+cdef Fault check_reply(
+    Cursor miss, Cursor message, const TtlLimits* limits, uint64_t now, Answer* answer, int* rcode
+) noexcept nogil:
+    """Check an upstream's reply to a miss, and make it into `answer` unless it has a fault.
+
+    The caller has matched the reply's id. `rcode` is set unless the reply is UNRELATED.
     """
-    cdef uint8_t room[MAX_ANSWER]
-    cdef Cursor message = cursor_over(reply, len(reply)), cursor = message
+    cdef Cursor cursor = message
     cdef Cursor sections[3]
     cdef int counts[3]
     cdef int section, _number
     cdef bint refers = False
     cdef Record record
     cdef Draft draft
-    begin(&draft, room, miss)
-    draft.min_ttl, draft.max_ttl = min_ttl, max_ttl
-    cdef bint same_id = take_u16(&cursor) == query_id
+    begin(&draft, answer, miss, now)
+    draft.min_ttl, draft.max_ttl = limits.min_ttl, limits.max_ttl
+    take_u16(&cursor)
     cdef uint16_t flags = take_u16(&cursor)
-    cdef int rcode = flags & 0xF, questions = take_u16(&cursor)
+    cdef int questions = take_u16(&cursor)
     for section in range(3):
         counts[section] = take_u16(&cursor)
-    if cursor.failed or not same_id or flags & (codes.FLAG_QR | codes.OPCODE_MASK) != codes.FLAG_QR:
+    if cursor.failed or flags & (codes.FLAG_QR | codes.OPCODE_MASK) != codes.FLAG_QR:
         return UNRELATED
-    if not questions and rcode == codes.RCODE_FORMERR:  # a server that knows no EDNS may not echo the question
-        return NO_EDNS
+    rcode[0] = flags & 0xF
+    if not questions or not cursor.left:  # without the question, a reply can end the query but never answer it
+        if rcode[0] != codes.RCODE_NOERROR and rcode[0] != codes.RCODE_NXDOMAIN:
+            return fault_of(rcode[0])
+        return TRUNCATED if flags & codes.FLAG_TC else UNRELATED
     if questions != 1 or not expand_name(message, &cursor, &record.owner) or not same_name(&record.owner, draft.chain):
         return UNRELATED
     if take_u16(&cursor) != draft.qtype or take_u16(&cursor) != codes.CLASS_IN:
@@ -232,41 +220,38 @@ def read_reply(bytes miss not None, uint16_t query_id, bytes reply not None, min
     for section in range(3):
         sections[section] = cursor
         for _number in range(counts[section]):
-            if not take_record(message, &cursor, &record):
-                return MALFORMED
-            rcode |= record.ttl >> 24 << 4 if record.type == codes.TYPE_OPT else 0
+            if not take_record(message, &cursor, &record):  # an error may keep the query's counts without its OPT
+                return MALFORMED if rcode[0] in (codes.RCODE_NOERROR, codes.RCODE_NXDOMAIN) else fault_of(rcode[0])
+            rcode[0] |= record.ttl >> 24 << 4 if record.type == codes.TYPE_OPT else 0
             refers |= section == 1 and record.type == codes.TYPE_NS
-    if rcode != codes.RCODE_NOERROR and rcode != codes.RCODE_NXDOMAIN:
-        return NO_EDNS if rcode == codes.RCODE_FORMERR else REFUSAL
+    if rcode[0] != codes.RCODE_NOERROR and rcode[0] != codes.RCODE_NXDOMAIN:
+        return fault_of(rcode[0])
 
-    cdef bint negative = not keep_chain(&draft, message, sections[0], counts[0]) or rcode == codes.RCODE_NXDOMAIN
+    cdef bint negative = not keep_chain(&draft, message, sections[0], counts[0]) or rcode[0] == codes.RCODE_NXDOMAIN
     if not keep_proofs(&draft, message, sections[1], counts[1], negative) and negative:
-        if refers and not (rcode or draft.counts[0] or flags & codes.FLAG_AA):
+        if refers and not (rcode[0] or draft.counts[0] or flags & codes.FLAG_AA):
             return REFUSAL
-        draft.answer.lifetime = 0  # a negative answer without an SOA is not cached (RFC 2308 section 5)
+        answer.lifetime = 0  # a negative answer without an SOA is not cached (RFC 2308 section 5)
     if draft.failed or draft.writer.full:
         return MALFORMED
-    draft.answer.usable = draft.answer.lifetime + stale
-    return end(&draft, flags & codes.FLAG_AD | rcode)
+    answer.usable = answer.lifetime + limits.stale
+    end(&draft, flags & codes.FLAG_AD | rcode[0])
+    return NO_FAULT
 
 
-def failure(bytes miss not None, bint has_upstream=True):
-    """Return a short-lived answer that records a failed fetch: SERVFAIL, or REFUSED if the name has no upstream."""
-    cdef uint8_t room[MAX_ANSWER]
+cdef void write_failure(Cursor miss, int rcode, uint64_t now, Answer* answer) noexcept nogil:
+    """Write a short-lived answer that records a failed fetch: SERVFAIL, or REFUSED if the name has no upstream."""
     cdef Draft draft
-    begin(&draft, room, miss)
-    draft.answer.flags |= FAILURE
-    draft.answer.lifetime = FAILURE_TTL
-    return end(&draft, codes.RCODE_SERVFAIL if has_upstream else codes.RCODE_REFUSED)
+    begin(&draft, answer, miss, now)
+    answer.flags |= FAILURE
+    answer.lifetime = FAILURE_TTL
+    end(&draft, rcode)
 
 
-cdef Cursor open_records(bytes answer, Answer* head, Cursor* message) except *:
-    """Copy an answer's header to `head`, point `message` at its DNS message, and return a cursor over its records."""
-    cdef Cursor cursor = cursor_over(answer, len(answer))
+cdef Cursor open_records(const Answer* answer, Cursor* message) noexcept nogil:
+    """Point `message` at an answer's DNS message, and return a cursor over its records."""
+    cdef Cursor cursor = cursor_over(<const uint8_t*>(answer + 1), answer.size)
     cdef FlatName name
-    if not take(&cursor, sizeof(Answer)):
-        raise ValueError("not an answer")
-    memcpy(head, <const char*>answer, sizeof(Answer))
     message[0] = cursor
     take(&cursor, codes.HEADER_SIZE)
     expand_name(message[0], &cursor, &name)
@@ -274,31 +259,88 @@ cdef Cursor open_records(bytes answer, Answer* head, Cursor* message) except *:
     return cursor
 
 
-def is_fresh(bytes answer not None):
+cdef bint make_stale(Answer* answer, uint64_t now) noexcept nogil:
+    """Change an expired answer into one to serve stale, with TTLs of STALE_TTL. Returns False if it is too old."""
     cdef Cursor message
-    cdef Answer head
-    open_records(answer, &head, &message)
-    return nanoseconds() // 1000000 < head.stored_at + head.lifetime * 1000ULL
-
-
-def as_stale(bytes answer not None):
-    """Return a copy of an expired answer to serve stale, with TTLs of STALE_TTL, or None if it is too old for that."""
-    cdef bytes copy = bytes(bytearray(answer))
-    cdef Cursor message
-    cdef Answer head
-    cdef Cursor cursor = open_records(copy, &head, &message)
-    cdef uint64_t now = nanoseconds() // 1000000, age = (now - head.stored_at) // 1000
+    cdef Cursor cursor = open_records(answer, &message)
+    cdef uint64_t age = (now // 1000000 - answer.stored_at) // 1000
     cdef Writer ttl
     cdef Record record
-    if age >= head.usable:
-        return None
+    if age >= answer.usable:
+        return False
     while take_record(message, &cursor, &record):
         ttl = writer_into(<uint8_t*>record.rdata.at - 6, 4)
         put_u32(&ttl, STALE_TTL)
-    head.stored_at, head.usable, head.flags = now, head.usable - age, head.flags | STALE
-    head.lifetime = min(<uint32_t>STALE_TTL, head.usable)
-    memcpy(<char*>copy, &head, sizeof(Answer))
-    return copy
+    answer.stored_at, answer.usable, answer.flags = now // 1000000, answer.usable - age, answer.flags | STALE
+    answer.lifetime = min(<uint32_t>STALE_TTL, answer.usable)
+    return True
+
+
+cdef bint concerns_firewall(const Answer* answer) noexcept nogil:
+    """Return whether `firewall_records` would find any record in the answer."""
+    cdef Cursor message
+    cdef Cursor cursor = open_records(answer, &message)
+    cdef Record record
+    while take_record(message, &cursor, &record):
+        if record.type in (codes.TYPE_A, codes.TYPE_AAAA, codes.TYPE_CNAME):
+            return True
+    return False
+
+
+cdef Cursor miss_from(bytes miss) except *:
+    cdef Cursor whole = cursor_over(miss, len(miss)), cursor = whole
+    cdef Name name
+    take(&cursor, MISS_HEAD)
+    if not take_name(&cursor, &name) or cursor.left != 4:
+        raise ValueError("not a miss")
+    return whole
+
+
+cdef bytes as_bytes(const uint8_t* answer):
+    return answer[:answer_size(<const Answer*>answer)]
+
+
+def key_of(bytes miss not None):
+    return key_in(miss_from(miss))
+
+
+def name_of(bytes miss not None):
+    return miss[MISS_HEAD:-4]
+
+
+def make_query(bytes miss not None, uint16_t query_id, bint edns):
+    cdef uint8_t query[MAX_QUERY]
+    return query[:write_query(miss_from(miss), query_id, edns, query)]
+
+
+def read_reply(bytes miss not None, uint16_t query_id, bytes reply not None, min_ttl, max_ttl, stale):
+    """Check an upstream's reply to a miss, and return a cache answer or a Fault."""
+    cdef uint8_t room[MAX_ANSWER]
+    cdef TtlLimits limits = TtlLimits(min_ttl, max_ttl, stale)
+    cdef Cursor message = cursor_over(reply, len(reply))
+    cdef int rcode
+    if reply[:2] != int(query_id).to_bytes(2):
+        return UNRELATED
+    cdef Fault fault = check_reply(miss_from(miss), message, &limits, nanoseconds(), <Answer*>room, &rcode)
+    return fault if fault else as_bytes(room)
+
+
+def failure(bytes miss not None, bint has_upstream=True):
+    cdef uint8_t room[MAX_ANSWER]
+    cdef int rcode = codes.RCODE_SERVFAIL if has_upstream else codes.RCODE_REFUSED
+    write_failure(miss_from(miss), rcode, nanoseconds(), <Answer*>room)
+    return as_bytes(room)
+
+
+def is_fresh(bytes answer not None):
+    return not has_expired(answer_from(answer), nanoseconds())
+
+
+def as_stale(bytes answer not None):
+    """Return a copy of an expired answer to serve stale, or None if it is too old for that."""
+    cdef uint8_t copy[MAX_ANSWER]
+    memcpy(copy, answer_from(answer), len(answer))
+    return as_bytes(copy) if make_stale(<Answer*>copy, nanoseconds()) else None
 
 
 def firewall_records(bytes answer not None):
@@ -308,8 +350,8 @@ def firewall_records(bytes answer not None):
     copy of the record expires.
     """
     cdef Cursor message
-    cdef Answer head
-    cdef Cursor cursor = open_records(answer, &head, &message)
+    cdef const Answer* head = answer_from(answer)
+    cdef Cursor cursor = open_records(head, &message)
     cdef FlatName target
     cdef Record record
     facts = []
