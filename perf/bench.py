@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import itertools
 import random
 import shlex
 import sys
@@ -11,7 +12,7 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from statistics import median
 
-from perf.loads.loads import MISS_TITLES, TITLES, Load, Loads
+from perf.loads.loads import FRESH_LABEL, MISS_TITLES, TITLES, Load, Loads
 from perf.loads.questions import check, write_questions
 from perf.loads.tables import generated_rules, read_rules
 from perf.loads.upstreams import UPSTREAM_PORT, Command
@@ -24,6 +25,7 @@ from perf.rig.rounds import FULL_LOAD, Contender, Round, cores, heading, interle
 from perf.rig.site import SITE
 
 _TITLES = TITLES | MISS_TITLES
+_RENEWALS = itertools.count()
 _CHECKED = 500
 _TIMED_ROUNDS, _TIMED_SECONDS = 7, 0.5
 _WITH_LISTS = "shardns, lists"
@@ -32,10 +34,15 @@ _PACKAGES = {"dnsperf": "dnsperf", "gdnsd": "gdnsd", "knotd": "knot", "dnsmasq":
 }
 
 
+def renewed(wire: bytes) -> bytes:
+    """Make the names in these queries that have FRESH_LABEL into names that were never asked for."""
+    return wire.replace(FRESH_LABEL.encode(), b"r%05x" % (next(_RENEWALS) % 16**5))
+
+
 def timing(contender: Contender, load: Load, rate: float) -> Timing:
     port = contender.server.port
     if "tcp" not in load.options and not SITE.shell:
-        queries = [each.wire() for each in load.questions()[: int(rate * _TIMED_SECONDS) + 1]]
+        queries = [renewed(each.wire()) for each in load.questions()[: int(rate * _TIMED_SECONDS) + 1]]
         return time_queries(port, queries, rate, _TIMED_SECONDS)
     options = (*contender.options, "-Q", f"{rate:.0f}", "-v")
     with Dnsperf(port, contender.queries(), _TIMED_SECONDS, *options, core=cores()[1]) as run:
@@ -61,9 +68,12 @@ def start(
         commands["echo"] = servers.echo
     fixed = write_questions(scratch / "queries", load.questions())
     warming = write_questions(scratch / "warming", load.warming)
+    template = fixed.read_bytes()
 
     def queries() -> Path:
-        return write_questions(fixed, load.questions()) if load.fresh else fixed
+        if load.fresh:
+            fixed.write_bytes(renewed(template))
+        return fixed
 
     contenders = {}
     for port, (title, command) in enumerate(commands.items(), 5300):

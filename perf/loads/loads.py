@@ -1,6 +1,5 @@
 """The loads of the benchmark: what is asked, and how each server that can answer it is set up."""
 
-import itertools
 import json
 import random
 import socket
@@ -14,6 +13,8 @@ from perf.loads.questions import Question
 from perf.loads.tables import Model, Rule, prefix_text, subnets_in, write_rules
 from perf.loads.upstreams import Command, Upstream, over_tls, over_udp
 from perf.rig import servers
+
+FRESH_LABEL = "r-----"
 
 _ASKED = 200_000  # different questions, which is more than a round has time for
 _HOSTS = 100_000
@@ -30,7 +31,7 @@ class Load(NamedTuple):
     peers: dict[str, Command]
     questions: Callable[[], list[Question]]
     warming: Sequence[Question] = ()  # asked before measuring, to fill the cache
-    fresh: bool = False  # whether each round has questions of its own
+    fresh: bool = False  # whether each round is to put a label of its own in place of FRESH_LABEL
     options: Sequence[str] = ()
     upstream: Command | None = None
 
@@ -153,18 +154,14 @@ class Loads:
 
     def _missing(self, upstream: Upstream, percent: int = 100, options: Sequence[str] = ()) -> Load:
         """A load in which this share of the names has never been asked for. The rest, at random, are in the cache."""
-        rounds, right, chance = itertools.count(), _only("192.0.2.1"), random.Random(1)
+        right, chance = _only("192.0.2.1"), random.Random(1)
         cached = self.hit.warming if percent < 100 else ()
-        slots = [
-            name if chance.randrange(100) < percent else chance.choice(cached)
-            for name in self._names.take(_ASKED // 20 if options == _SPARSE else _ASKED)
+        questions = [
+            Question(f"{FRESH_LABEL}.{name}", right) if chance.randrange(100) < percent else chance.choice(cached)
+            for name in self._names.take(_ASKED)
         ]
-
-        def questions() -> list[Question]:
-            prefix = next(rounds)
-            return [Question(f"{prefix}-{each}", right) if isinstance(each, str) else each for each in slots]
-
-        return Load(upstream.sections, upstream.peers, questions, cached, True, ("-n", "1", *options), upstream.command)
+        options = ("-n", "1", *options)
+        return Load(upstream.sections, upstream.peers, lambda: questions, cached, True, options, upstream.command)
 
     miss = property(lambda self: self._missing(over_udp()))
     miss20 = property(lambda self: self._missing(over_udp(), 20))
