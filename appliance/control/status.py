@@ -82,7 +82,7 @@ def status_report(
 ) -> StatusReport:
     total, store, config = CounterBlock.total(board.counter_blocks()), builder.store, builder.plan.config
     answers, used, evictions = board.cache.usage()
-    sets = board.firewall_report() if config.ipset else None
+    sets = board.firewall_report.read() if config.ipset else None
     return StatusReport(
         version=VERSION,
         ready=not not_ready,

@@ -81,7 +81,7 @@ class _Firewall:
                 SetReport(kernel_set.label, len(kernel_set.until), kernel_set.error)
                 for kernel_set in self._filler.sets.values()
             ]
-            self._board.post_firewall_report(msgspec.msgpack.encode(reports))
+            self._board.firewall_report.post(msgspec.msgpack.encode(reports))
             await trio.sleep(_CHECK_SECONDS)
 
     async def _serve_worker(self, stream: trio.SocketStream) -> None:

@@ -30,6 +30,26 @@ _WORKER_STATES = _REPORT + _REPORT_BYTES
 _FIXED_BYTES = -(-(_WORKER_STATES + 2 * MAX_WORKERS * _WORKER_STATE_BYTES) // _PAGE) * _PAGE
 
 
+class Report:
+    """A message that one process posts and others read. A checksum lets them detect a partial write."""
+
+    def __init__(self, memory: memoryview) -> None:
+        self._memory, self.room = memory, len(memory) - 12
+
+    def post(self, report: bytes) -> None:
+        framed = len(report).to_bytes(4) + xxhash.xxh3_64_digest(report) + report
+        self._memory[: len(framed)] = framed
+
+    def read(self) -> bytes | None:
+        """Return the latest report, or None if there is none or it stays half written."""
+        for _ in range(100):
+            head = bytes(self._memory[:12])
+            report = bytes(self._memory[12:][: int.from_bytes(head[:4])])
+            if xxhash.xxh3_64_digest(report) == head[4:]:
+                return report
+        return None
+
+
 class WorkerState:
     """One worker's part of the board. A worker that replaces another takes over its state, counters included."""
 
@@ -38,8 +58,9 @@ class WorkerState:
         self.restarts = Word(memory[8:])  # written by the supervisor
         self.heartbeat = Word(memory[16:])  # written by the worker
         self.generation = Word(memory[24:])  # written by the worker; the supervisor resets it when the worker exits
-        self.fast = CounterBlock(memory[4096:])  # written by the UDP threads
-        self.slow = CounterBlock(memory[4096 + COUNTER_BLOCK_BYTES :])  # written by trio's thread
+        self.upstream_causes = Report(memory[64:4096])  # written by the worker; see workers/forwarding/causes.py
+        self.fast = CounterBlock(memory[4096:])  # written by the UDP threads and the forwarder's
+        self.slow = CounterBlock(memory[4096 + COUNTER_BLOCK_BYTES :])  # by trio's thread, but for upstreams' slots
 
 
 class Board:
@@ -62,6 +83,7 @@ class Board:
         self._cache_start, self.cache_size = Word(memory[216:]), Word(memory[224:])
         self.kernel_drops = Word(memory[232:])
         self.firewall_pid = Word(memory[240:])
+        self.firewall_report = Report(memory[_REPORT:_WORKER_STATES])  # written by the firewall process
         self.rates = memory[_PAGE + DOWN_SET_BYTES : _REPORT]  # the table of workers/answering/rate_limit.pyx
         self._cache = 0, Cache()
 
@@ -90,20 +112,6 @@ class Board:
             for worker_set in range(min(self.worker_set.value + 1, 2))
         ]
         return [counter_block for state in states for counter_block in (state.fast, state.slow)]
-
-    def post_firewall_report(self, report: bytes) -> None:
-        """Store the firewall process's report, with a checksum by which readers detect a partial write."""
-        framed = len(report).to_bytes(4) + xxhash.xxh3_64_digest(report) + report
-        self._memory[_REPORT : _REPORT + len(framed)] = framed
-
-    def firewall_report(self) -> bytes | None:
-        """Return the firewall process's latest report, or None if there is none or it stays half written."""
-        for _ in range(100):
-            head = bytes(self._memory[_REPORT : _REPORT + 12])
-            report = bytes(self._memory[_REPORT + 12 : _WORKER_STATES][: int.from_bytes(head[:4])])
-            if xxhash.xxh3_64_digest(report) == head[4:]:
-                return report
-        return None
 
     @property
     def cache(self) -> Cache:
