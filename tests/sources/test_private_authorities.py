@@ -9,7 +9,7 @@ import pytest
 from appliance.system.certificates import client_context
 from tests.rig.machine import require
 from tests.rig.web import web_server
-from workers.forwarding.streams import tls_context
+from workers.forwarding.tcp_stream import tls_context
 
 NEW_KEY = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
 

@@ -9,8 +9,8 @@ from shm.manifest import Forwarding
 from workers.forwarding.answers import Fault, make_query, read_reply
 from workers.forwarding.datagrams import Datagrams
 from workers.forwarding.https import Https
-from workers.forwarding.streams import Stream
-from workers.forwarding.upstream import SHORTEST_WAIT, Group, Upstream
+from workers.forwarding.tcp_stream import Stream
+from workers.forwarding.ranking import SHORTEST_WAIT, Group, Upstream
 
 Waiter = Callable[[bytes | None], None]  # called with the answer, or with None if it should look in the cache
 

@@ -18,8 +18,8 @@ from workers.forwarding.datagrams import Datagrams
 from workers.forwarding.fetch import Fetch, Waiter
 from workers.forwarding.firewall_link import FirewallLink
 from workers.forwarding.https import Https
-from workers.forwarding.streams import Stream
-from workers.forwarding.upstream import Group, Upstream
+from workers.forwarding.tcp_stream import Stream
+from workers.forwarding.ranking import Group, Upstream
 
 MAX_FETCHES = 4096
 _MAX_FETCHES_OF_GROUP = MAX_FETCHES // 2  # so that one domain's dead upstream leaves room for the others

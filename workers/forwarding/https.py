@@ -6,7 +6,7 @@ import trio
 
 from shm.manifest import UpstreamEntry
 from workers.forwarding.attempt import Attempt
-from workers.forwarding.streams import describe, tls_context
+from workers.forwarding.tcp_stream import describe, tls_context
 
 if TYPE_CHECKING:
     import httpx
