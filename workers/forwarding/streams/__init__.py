@@ -1,0 +1,1 @@
+"""Asking upstreams over TCP, TLS and HTTPS, on trio's thread."""
