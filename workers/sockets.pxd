@@ -7,7 +7,14 @@ from posix.uio cimport iovec
 cdef extern from "<sys/socket.h>" nogil:
     enum:
         AF_INET
+        AF_INET6
+        SOCK_DGRAM
+        SOCK_NONBLOCK
+        SOCK_CLOEXEC
+        SOL_SOCKET
+        SO_RCVBUF
         MSG_DONTWAIT
+        MSG_TRUNC
         MSG_WAITFORONE
 
     struct sockaddr
@@ -26,16 +33,18 @@ cdef extern from "<sys/socket.h>" nogil:
         unsigned msg_len
 
     struct cmsghdr:
+        size_t cmsg_len
         int cmsg_level
         int cmsg_type
 
     cmsghdr* CMSG_FIRSTHDR(msghdr* message)
     uint8_t* CMSG_DATA(cmsghdr* control)
+    size_t CMSG_LEN(size_t size)
+    int socket(int family, int kind, int protocol)
+    int setsockopt(int socket, int level, int option, const void* value, unsigned size)
     int connect(int socket, const sockaddr* address, unsigned size)
     ssize_t recv(int socket, void* data, size_t size, int flags)
-    ssize_t send(int socket, const void* data, size_t size, int flags)
     int recvmmsg(int socket, mmsghdr* messages, unsigned count, int flags, void* timeout)
-    ssize_t sendmsg(int socket, msghdr* message, int flags)
     int sendmmsg(int socket, mmsghdr* messages, unsigned count, int flags)
 
 
@@ -55,6 +64,7 @@ cdef extern from "<netinet/in.h>" nogil:
     struct sockaddr_in6:
         uint16_t sin6_family
         in6_addr sin6_addr
+        uint32_t sin6_scope_id
 
     struct in_pktinfo:
         int ipi_ifindex

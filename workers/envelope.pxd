@@ -1,0 +1,48 @@
+# What is kept of a UDP query so that it can be answered later, and sending replies to UDP clients.
+
+from libc.errno cimport EINTR, errno
+from libc.stdint cimport uint8_t, uint16_t, uint64_t
+from posix.uio cimport iovec
+
+from shm.primitives.address cimport address_from
+from shm.primitives.native cimport uint128_t
+from workers cimport sockets
+
+
+# Where a query's reply goes, and from which socket and address.
+cdef struct Envelope:
+    sockets.sockaddr_in6 peer
+    uint64_t control[5]  # room for one in6_pktinfo, aligned
+    uint64_t received
+    int descriptor  # the socket
+    uint8_t peer_size
+    uint8_t control_size
+    uint16_t packet_size  # of the query
+
+
+cdef inline uint128_t client_of(const sockets.sockaddr_in6* peer) noexcept nogil:
+    if peer.sin6_family == sockets.AF_INET:
+        return 0xFFFF00000000ULL | sockets.ntohl((<const sockets.sockaddr_in*>peer).sin_addr.s_addr)
+    return address_from(peer.sin6_addr.s6_addr)
+
+
+cdef inline void address_reply(sockets.msghdr* header, Envelope* envelope, iovec* reply) noexcept nogil:
+    header.msg_name, header.msg_namelen = &envelope.peer, envelope.peer_size
+    header.msg_control, header.msg_controllen = envelope.control, envelope.control_size
+    header.msg_iov, header.msg_iovlen, header.msg_flags = reply, 1, 0
+
+
+cdef inline int send_replies(int descriptor, sockets.mmsghdr* replies, int count) noexcept nogil:
+    """Send replies, and return how many the kernel would not take.
+
+    This never waits, since replies to a neighbour that does not answer ARP can fill the send buffer.
+    """
+    cdef int done = 0, unsent = 0, sent
+    while done < count:
+        sent = sockets.sendmmsg(descriptor, replies + done, count - done, sockets.MSG_DONTWAIT)
+        if sent > 0:
+            done += sent
+        elif errno != EINTR:  # the error concerns only the first message, such as one to port 0
+            unsent += 1
+            done += 1
+    return unsent
