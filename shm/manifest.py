@@ -67,6 +67,9 @@ class Forwarding(msgspec.Struct, frozen=True):
     max_ttl: int
     stale: int  # for how many seconds an expired answer may still be served
     salt: int  # mixed into cache keys, so that answers cached under other upstreams or domains are not found
+    bootstrap: list[int] = []  # indexes into `upstreams`: the servers that find the addresses of the others
+    ca_data: bytes = b""  # what the file `ca` held at the last reload
+    system_ca_stamp: str = ""  # without `ca`: changes when the system's authorities have changed by a reload
 
 
 class SetEntry(msgspec.Struct, frozen=True):

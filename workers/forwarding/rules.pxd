@@ -1,0 +1,43 @@
+from libc.stdint cimport uint64_t
+
+from shm.primitives.cursor cimport Cursor
+from shm.primitives.siphash cimport Digest, HashKey
+from workers.forwarding.answers cimport TtlLimits
+from workers.forwarding.upstream cimport UpstreamState
+
+
+cdef enum:
+    MAX_GROUP = 16
+
+
+# The upstreams of one forwarding rule, the general upstreams, or the bootstrap servers.
+cdef struct Group:
+    UpstreamState* upstreams[MAX_GROUP]
+    int count
+    int fetches  # how many are using it
+    uint64_t timeout  # in nanoseconds
+    TtlLimits limits
+
+
+cdef struct Domain:
+    Digest digest
+    Group* group  # NULL in a free slot
+
+
+cdef class Rules:
+    cdef Group* groups
+    cdef int group_count
+    cdef Group* general  # NULL if there is none, as is `bootstrap`
+    cdef Group* bootstrap
+    cdef Domain* domains  # a hash table with linear probing
+    cdef size_t domain_mask
+    cdef uint64_t depths  # a mask of the depths of the domains
+    cdef HashKey key
+    cdef UpstreamState** states
+    cdef int state_count
+    cdef readonly list upstreams
+
+    cdef int add_group(self, numbers, settings) except -1
+    cdef int add_domain(self, bytes wire, Group* group) except -1
+    cdef Group* group_of(self, Cursor miss) noexcept nogil
+    cdef UpstreamState* probed_by(self, Cursor miss) noexcept nogil

@@ -1,0 +1,7 @@
+from shm.manifest import Forwarding
+from workers.forwarding.upstream import Upstream
+
+class Rules:
+    def __init__(self, settings: Forwarding | None, upstreams: list[Upstream], hash_key: bytes) -> None: ...
+    @property
+    def upstreams(self) -> list[Upstream]: ...
