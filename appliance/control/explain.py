@@ -91,7 +91,7 @@ class Explainer:
         if miss and (fetched := failure(miss, False) if not upstreams else await fetch(miss) if fetch else None):
             wire, why = self.engine.answer(query, client, True, fetched)
         reply = dns.message.from_wire(wire, one_rr_per_rrset=True, continue_on_error=True) if wire else None
-        stage = {"deferred": "forwarded"}.get(why["stage"], why["stage"])
+        stage = {"missed": "forwarded"}.get(why["stage"], why["stage"])
         stage = "allowed" if stage == "unknown" and why["list_number"] >= 0 else stage
         report = Explanation(
             name=name_text(question.name),

@@ -77,9 +77,9 @@ class Queries:
         reply, why = self._slow.answer(packet, client, stream)
         if early:
             check_reply(packet, early, stream)
-        if first["stage"] not in ("deferred", "limited"):
+        if first["stage"] not in ("deferred", "missed", "limited"):
             assert (first["stage"], early[:12]) == (why["stage"], reply[:12]), "the engines differ"
-        if why["stage"] == "deferred":
+        if why["stage"] == "missed":
             assert dns.message.from_wire(make_query(why["miss"], 0, True)).question
             reply, why = self._slow.answer(packet, client, stream, fenced(failure(why["miss"])))
         if why["miss"] is SECONDARY:

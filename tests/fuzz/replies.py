@@ -67,7 +67,7 @@ class Replies:
         reply, stream = fenced(data[1:]), bool(data[0] & _STREAM)
         query = _query_behind(reply, data[0])
         _, why = self._engine.answer(query, TRUSTED, stream)
-        if why["stage"] != "deferred":
+        if why["stage"] != "missed":
             query = _query_behind(bytes(12) + b"\2up\4test\0\0\1\0\1", data[0])
             _, why = self._engine.answer(query, TRUSTED, stream)
         answer = read_reply(fenced(why["miss"]), int.from_bytes(reply[:2]), reply, MIN_TTL, MAX_TTL, STALE_SECONDS)

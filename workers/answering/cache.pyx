@@ -3,14 +3,14 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcmp
 
-from shm.board.cache cimport FAILURE, KEY_FLAGS, STALE, WITH_DO, Answer, Slot, find_answer, note_use
+from shm.board.cache cimport FAILURE, KEY_FLAGS, STALE, WITH_DO, Answer, Slot, find_answer, is_being_written, note_use
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u32, take_u8
 from shm.primitives.name cimport Name, hash_name, read_name
 from shm.primitives.writer cimport Writer, put, put_u32, writer_into
 from workers.answering.blocking cimport BLOCKED, UNDECIDED, Match, Ruling, answer_blocked, check_lists, note_match
 from workers.answering.exchange cimport (
-    STAGE_CACHED, STAGE_DEFERRED, STAGE_FAILED, STAGE_FORWARDED, STAGE_UNKNOWN, Context, Exchange,
+    STAGE_CACHED, STAGE_DEFERRED, STAGE_FAILED, STAGE_FORWARDED, STAGE_MISSED, STAGE_UNKNOWN, Context, Exchange,
 )
 from workers.wire.message cimport Compressor, FlatName, Record, copy_record, expand_name, start_compressing, take_record
 from workers.wire.reply cimport ANSWER, AUTHORITY, Reply, reply_offset
@@ -30,23 +30,25 @@ cdef struct Stored:
 
 
 cdef void answer_from_upstream(Context* context, Exchange* exchange, bint allowed) noexcept nogil:
-    """Answer from `exchange.fetched` or from the cache, or defer the query if neither has its answer.
+    """Answer from `exchange.fetched` or from the cache, or mark the query as a miss if neither has its answer.
 
     `allowed` means that an allow rule matched the name, so the targets of its CNAMEs are not checked against the lists.
     """
     cdef const Answer* answer = exchange.fetched
     cdef Stored stored
     cdef int stage = STAGE_FORWARDED
+    cdef bint is_unsure
     exchange.key = cache_key(context.generation, &exchange.query, exchange.subject)
     if answer == NULL or not open_answer(answer, exchange, &stored):
         answer, stage = from_cache(context, exchange, &stored), STAGE_CACHED
     if answer == NULL:
-        exchange.reason.stage = STAGE_DEFERRED
+        is_unsure = not context.may_wait and is_being_written(context.cache, exchange.key)
+        exchange.reason.stage = STAGE_DEFERRED if is_unsure else STAGE_MISSED
     elif answer.flags & FAILURE:
         fail(exchange, stored.flags & 0xF)
     elif allowed or not is_cloaked(context, exchange, &stored):
         exchange.reason.stage = stage
-        put_stored(exchange, answer, &stored, age_of(context, answer) // 1000 if stage == STAGE_CACHED else 0)
+        put_stored(exchange, answer, &stored, min(age_of(context, answer) // 1000, answer.lifetime))
 
 
 cdef inline uint64_t age_of(const Context* context, const Answer* answer) noexcept nogil:
@@ -162,7 +164,7 @@ cdef void put_recompressed(Reply* reply, const Stored* stored) noexcept nogil:
 cdef inline void reduce_ttls(uint8_t* records, size_t size, uint32_t age) noexcept nogil:
     """Subtract `age` from each record's TTL.
 
-    This cannot underflow: no TTL is below the answer's lifetime, and the lifetime is above the age.
+    This cannot underflow: no TTL is below the answer's lifetime, and the age is not above the lifetime.
     """
     cdef Cursor cursor = cursor_over(records, size)
     cdef Writer writer

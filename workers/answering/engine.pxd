@@ -20,6 +20,7 @@ cdef class Engine:
 
     cdef void answer_batch(self, Exchange* exchanges, int count) noexcept nogil
     cdef void count(self, uint64_t* counter, int amount) noexcept nogil
+    cdef void count_dropped(self, int queries) noexcept nogil
     cdef void finish(self, Exchange* exchange) noexcept nogil
 
 

@@ -1,13 +1,13 @@
 """The engine: queries in, replies out, with no I/O or allocation. Every transport and `explain` call it.
 
 The UDP threads' engine never takes the GIL, and defers any query that would need it. The slow path's engine runs on a
-Python thread and may wait; it processes such a query again from the start. If that engine defers the query too, it
-returns a *miss*, which says what to fetch. The query is then given to it once more, with the upstream's answer:
+Python thread and may wait; it processes such a query again from the start. For a query that needs an upstream, either
+returns a *miss*, which says what to fetch. The query is then given to an engine once more, with the upstream's answer:
 
     miss:  u64 cache key, in native byte order | u8 flags of the key | the question
 
 One lock is held for a whole batch. It keeps the batch within one generation, and gives the counters one writer when
-several sockets' threads share the engine.
+several threads share the engine.
 """
 
 import secrets
@@ -15,7 +15,7 @@ import secrets
 from libc.stdint cimport uint8_t, uint64_t
 
 from shm.board.cache cimport answer_from
-from shm.board.counters cimport LOCAL, RCODES, REFUSED, CounterBlock, QueryRing, type_class
+from shm.board.counters cimport DROPPED, LOCAL, RCODES, REFUSED, CounterBlock, QueryRing, type_class
 from shm.board.down_set cimport DownSet
 from shm.primitives cimport codes
 from shm.primitives.address cimport address_from_bytes
@@ -26,7 +26,7 @@ from shm.primitives.writer cimport Writer, writer_into
 from workers.answering.cache cimport write_miss
 from workers.answering.counters cimport count_query, report_query
 from workers.answering.exchange cimport (
-    STAGE_DEFERRED, STAGE_DROPPED, STAGE_LIMITED, STAGE_SECONDARY, Exchange, begin_exchange,
+    STAGE_DEFERRED, STAGE_DROPPED, STAGE_LIMITED, STAGE_MISSED, STAGE_SECONDARY, Exchange, begin_exchange,
 )
 from workers.answering.refused_transfers cimport take_refusals
 from workers.answering.stages cimport decide, look_ahead, prepare
@@ -35,7 +35,7 @@ from workers.wire.reply cimport end_reply
 
 STAGE_NAMES = (
     "dropped", "invalid", "unsupported", "local", "zone", "delegated", "route", "pattern", "untrusted", "blocked",
-    "unknown", "cached", "forwarded", "failed", "limited", "deferred", "secondary",
+    "unknown", "cached", "forwarded", "failed", "limited", "deferred", "missed", "secondary",
 )
 SECONDARY = b"secondary"  # returned in place of a miss for a zone transfer or a signed query
 
@@ -76,7 +76,7 @@ cdef class Engine:
         with nogil:
             self.answer_batch(&exchange, 1)
         more = {"stage": STAGE_NAMES[exchange.reason.stage]}
-        more["miss"] = miss_of(&exchange) if self.context.may_wait else None
+        more["miss"] = miss_of(&exchange)
         more["blocked_alias"] = exchange.target.wire[:exchange.target.size] if exchange.reason.blocked_alias else None
         return buffer[:exchange.reply_size], {**<dict>exchange.reason, **more}
 
@@ -122,6 +122,10 @@ cdef class Engine:
         counter[0] += amount
         pthread_mutex_unlock(&self.lock)
 
+    cdef void count_dropped(self, int queries) noexcept nogil:
+        """Count queries for which a queue had no room."""
+        self.count(&self.counters.queries[<int>DROPPED][0][RCODES - 1], queries)
+
     cdef void finish(self, Exchange* exchange) noexcept nogil:
         """Complete the reply, if there is to be one. Of rate-limited queries, one in `slip` gets a truncated reply."""
         cdef int slip = self.context.generation.slip
@@ -136,15 +140,12 @@ cdef class Engine:
 
 
 cdef bytes miss_of(const Exchange* exchange):
-    """Return the miss of a query that was deferred or whose answer needs a refresh, SECONDARY, or else None.
-
-    The result is meaningful only for an engine that may wait: the other also defers queries that need no upstream.
-    """
+    """Return the miss of a query that missed the cache or whose answer needs a refresh, SECONDARY, or else None."""
     cdef uint8_t miss[13 + MAX_NAME]
     cdef Writer writer = writer_into(miss, sizeof(miss))
     if exchange.reason.stage == STAGE_SECONDARY:
         return SECONDARY
-    if exchange.reason.stage != STAGE_DEFERRED and not exchange.wants_refresh:
+    if exchange.reason.stage != STAGE_MISSED and not exchange.wants_refresh:
         return None
     write_miss(&writer, exchange)
     return miss[:writer.at - miss]

@@ -47,7 +47,8 @@ cdef enum Stage:
     STAGE_FORWARDED
     STAGE_FAILED
     STAGE_LIMITED
-    STAGE_DEFERRED  # it needs the engine that may wait, or an upstream's answer
+    STAGE_DEFERRED  # it needs the engine that may wait
+    STAGE_MISSED  # it needs an upstream's answer
     STAGE_SECONDARY  # a transfer or a signed query, which Python answers
 
 
@@ -82,7 +83,7 @@ cdef struct Exchange:
     uint128_t client  # IPv4 is mapped into IPv6
     bint stream
     uint8_t* buffer  # with room for MAX_MESSAGE bytes on a stream, else for EDNS_UDP_SIZE
-    uint64_t received  # in nanoseconds; 0 for now
+    uint64_t received  # in nanoseconds; 0 unless the query has been through an engine before
     const Answer* fetched  # the upstream's answer that a deferred query was waiting for, or NULL
     # Returned to the transport. `reply_size` is the size of the reply in `buffer`, or 0 if there is none.
     size_t reply_size

@@ -64,8 +64,8 @@ cdef void decide(Context* context, Exchange* exchange) noexcept nogil:
     cdef bint has_limit = generation.response_interval and not (has_valid_cookie or exchange.stream or exchange.trusted)
     cdef bint transfer = query.qtype == codes.TYPE_AXFR or query.qtype == codes.TYPE_IXFR
 
-    # The slow path skips the rate limit, since the UDP loop has already applied it.
-    if has_limit and not context.may_wait and is_over_limit(context, exchange):
+    # A query that has waited skips the rate limit, since the UDP loop has already applied it.
+    if has_limit and not (context.may_wait or exchange.received) and is_over_limit(context, exchange):
         exchange.reason.stage = STAGE_LIMITED
     elif exchange.parse_result != codes.RCODE_NOERROR:
         exchange.reason.stage = STAGE_INVALID
