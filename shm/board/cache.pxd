@@ -59,6 +59,8 @@ cdef struct Shape:
 cdef Slot* find_answer(const Shape* shape, uint64_t hash, bint may_wait, Answer* answer) noexcept nogil
 cdef void prefetch_bucket(const Shape* shape, uint64_t hash) noexcept nogil
 cdef void prefetch_answer(const Shape* shape, uint64_t hash) noexcept nogil
+cdef void prefetch_insertion(const Shape* shape, uint64_t hash) noexcept nogil
+cdef void prefetch_eviction(const Shape* shape, uint64_t hash) noexcept nogil
 cdef bint note_use(Slot* slot, bint expiring) noexcept nogil
 cdef bint is_being_written(const Shape* shape, uint64_t hash) noexcept nogil
 cdef void store_answer(const Shape* shape, const Answer* answer) noexcept nogil

@@ -13,18 +13,16 @@ used goes round again. A scan of names that are asked once therefore displaces n
 answers are not swept; they stay until they are evicted or replaced.
 """
 
-from libc.errno cimport EBUSY
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
-from posix.time cimport CLOCK_REALTIME, clock_gettime, timespec
 
 from shm.primitives.native cimport (
     ACQUIRE, RELEASE, address_of, atomic_fence, atomic_load, atomic_replace, atomic_store, nanoseconds, prefetch,
 )
 from shm.primitives.pthread cimport (
-    PTHREAD_MUTEX_ROBUST, PTHREAD_PROCESS_SHARED, pthread_mutex_consistent, pthread_mutex_init, pthread_mutex_timedlock,
-    pthread_mutex_trylock, pthread_mutex_unlock, pthread_mutexattr_init, pthread_mutexattr_setpshared,
-    pthread_mutexattr_setrobust, pthread_mutexattr_t,
+    PTHREAD_MUTEX_ROBUST, PTHREAD_PROCESS_SHARED, lock_within, pthread_mutex_consistent, pthread_mutex_init,
+    pthread_mutex_unlock, pthread_mutexattr_init, pthread_mutexattr_setpshared, pthread_mutexattr_setrobust,
+    pthread_mutexattr_t,
 )
 
 
@@ -116,6 +114,27 @@ cdef void prefetch_answer(const Shape* shape, uint64_t hash) noexcept nogil:
         prefetch(shard + shape.ring_starts[slot.state & 1] + slot.at + 64)
 
 
+cdef void prefetch_insertion(const Shape* shape, uint64_t hash) noexcept nogil:
+    """Prefetch what storing a new answer for this key will touch: its bucket, and the ends of the shard's rings."""
+    cdef const uint8_t* start
+    cdef Shard* shard = shard_of(shape, hash)
+    cdef int ring
+    prefetch_bucket(shape, hash)
+    for ring in range(2 if shape.shards else 0):
+        start = <const uint8_t*>shard + shape.ring_starts[ring] + shard.rings[ring].head % shape.ring_sizes[ring]
+        prefetch(start + 64)
+        prefetch(start + 128)
+
+
+cdef void prefetch_eviction(const Shape* shape, uint64_t hash) noexcept nogil:
+    """Then prefetch the bucket of the answer that it will displace. It is harmless if a writer changes that."""
+    cdef Shard* shard = shard_of(shape, hash)
+    cdef uint64_t oldest
+    if shape.shards:
+        read_ring(shape, shard, 0, shard.rings[0].tail % shape.ring_sizes[0], &oldest, sizeof(oldest))
+        prefetch_bucket(shape, oldest)
+
+
 cdef Slot* find_answer(const Shape* shape, uint64_t hash, bint may_wait, Answer* answer) noexcept nogil:
     """Copy the key's answer, even an expired one, to `answer` and return its slot. Returns NULL if there is none.
 
@@ -162,13 +181,7 @@ cdef bint note_use(Slot* slot, bint expiring) noexcept nogil:
 
 cdef bint lock(const Shape* shape, Shard* shard) noexcept nogil:
     """Take the shard's mutex, and repair the shard if the last holder died. Returns False after LOCK_NANOSECONDS."""
-    cdef timespec deadline
-    cdef int result = pthread_mutex_trylock(&shard.lock)
-    if result == EBUSY:
-        clock_gettime(CLOCK_REALTIME, &deadline)
-        deadline.tv_sec += (deadline.tv_nsec + LOCK_NANOSECONDS) // 1000000000
-        deadline.tv_nsec = (deadline.tv_nsec + LOCK_NANOSECONDS) % 1000000000
-        result = pthread_mutex_timedlock(&shard.lock, &deadline)
+    cdef int result = lock_within(&shard.lock, LOCK_NANOSECONDS)
     if result == EOWNERDEAD:
         if shard.sequence & 1:
             empty(shape, shard)

@@ -1,6 +1,7 @@
 # Declarations of the POSIX mutex functions, including those for robust mutexes shared between processes.
 
-from posix.time cimport timespec
+from libc.errno cimport EBUSY
+from posix.time cimport CLOCK_REALTIME, clock_gettime, timespec
 
 
 cdef extern from "<pthread.h>" nogil:
@@ -23,3 +24,15 @@ cdef extern from "<pthread.h>" nogil:
     int pthread_mutex_timedlock(pthread_mutex_t* mutex, const timespec* deadline)
     int pthread_mutex_consistent(pthread_mutex_t* mutex)
     int pthread_mutex_unlock(pthread_mutex_t* mutex)
+
+
+cdef inline int lock_within(pthread_mutex_t* mutex, long nanoseconds) noexcept nogil:
+    """Lock the mutex, waiting for it no longer than this. Returns what the POSIX functions do."""
+    cdef timespec deadline
+    cdef int result = pthread_mutex_trylock(mutex)
+    if result != EBUSY:
+        return result
+    clock_gettime(CLOCK_REALTIME, &deadline)
+    deadline.tv_sec += (deadline.tv_nsec + nanoseconds) // 1000000000
+    deadline.tv_nsec = (deadline.tv_nsec + nanoseconds) % 1000000000
+    return pthread_mutex_timedlock(mutex, &deadline)
