@@ -24,7 +24,7 @@ from workers.transport.udp_priority import UdpPriority
 
 HEARTBEAT_SECONDS = 0.5
 SHUTDOWN_SECONDS = 2.5  # the time allowed after SIGTERM to finish the queries already received
-_PYTHON_NICENESS = 5  # when the UDP threads saturate the core, forwarding and transfers get a quarter of it
+_PYTHON_NICENESS = 5  # when the UDP threads saturate the core, TCP and transfers get a quarter of it
 
 
 class Worker:
@@ -42,6 +42,7 @@ class Worker:
         self._sockets = sockets
         self._firewall = firewall
         self._udp_servers: list[UdpServer] = []
+        self._forwarder: Forwarder | None = None
         self._engines: list[Engine] = []
         self._intake = trio.CancelScope()  # covers every task that accepts new queries
 
@@ -63,9 +64,9 @@ class Worker:
                 nursery.cancel_scope.cancel()
 
     async def _send_heartbeats(self) -> None:
-        """Advance the heartbeat, which shows that trio is running and that no UDP thread has stalled."""
+        """Advance the heartbeat, which shows that trio is running and that no other thread has stalled."""
         while True:
-            stalled = [server for server in self._udp_servers if server.is_stalled()]
+            stalled = [each for each in (*self._udp_servers, self._forwarder) if each and each.is_stalled()]
             if not stalled:
                 self._state.heartbeat.value += 1
             self._log_refusals()  # here, so that an idle worker needs no other timer
@@ -82,19 +83,19 @@ class Worker:
             # Two engines, so that UDP never waits for a lock that Python's thread holds.
             fast = Engine(view, self._state.fast, self._board, may_wait=False)
             firewall = FirewallLink(self._firewall, nursery)
-            forwarder = Forwarder(self._board.cache, self._state.slow.by_label, firewall, nursery)
+            self._forwarder = forwarder = Forwarder(fast, self._state, firewall, nursery)
             slow = SlowPath(Engine(view, self._state.slow, self._board), forwarder, self._board)
             tcp = TcpServer(slow, nursery)
             self._engines = [fast, slow.engine]
             _switch(view, fast, slow, tcp)
             del view
             nursery.start_soon(slow.serve_backlog)
-            nursery.start_soon(forwarder.run)
+            await nursery.start(forwarder.run, slow.resume)
             await self._take_queries(fast, slow, tcp)
         if slow and tcp is not None:
             tcp.wind_down()
             with trio.move_on_after(SHUTDOWN_SECONDS):
-                while slow.answer_some() or slow.forwarder.fetches or len(tcp):  # noqa: ASYNC110
+                while slow.answer_some() or not slow.forwarder.loop.is_idle() or len(tcp):  # noqa: ASYNC110
                     await trio.sleep(0.005)
 
     async def _take_queries(self, fast: Engine, slow: SlowPath, tcp: TcpServer) -> None:
@@ -102,7 +103,7 @@ class Worker:
         async with trio.open_nursery() as nursery:
             for sock in self._sockets:
                 if sock.type == socket.SOCK_DGRAM:
-                    self._udp_servers.append(UdpServer(sock, fast, slow.backlog))
+                    self._udp_servers.append(UdpServer(sock, fast, slow.forwarder.loop, slow.backlog))
                     await nursery.start(self._udp_servers[-1].serve)
                 else:
                     nursery.start_soon(tcp.serve, sock)

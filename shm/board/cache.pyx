@@ -17,7 +17,7 @@ from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from shm.primitives.native cimport (
-    ACQUIRE, RELEASE, address_of, atomic_fence, atomic_load, atomic_replace, atomic_store, nanoseconds, prefetch,
+    ACQUIRE, RELEASE, address_of, atomic_fence, atomic_load, atomic_replace, atomic_store, prefetch,
 )
 from shm.primitives.pthread cimport (
     PTHREAD_MUTEX_ROBUST, PTHREAD_PROCESS_SHARED, lock_within, pthread_mutex_consistent, pthread_mutex_init,
@@ -385,12 +385,6 @@ cdef class Cache:
             raise TimeoutError("a shard of the cache is held by a worker that is stopped")
         remove(&self.shape, shard, hash)
         pthread_mutex_unlock(&shard.lock)
-
-    def claim(self, uint64_t hash, uint32_t milliseconds):
-        return claim_key(&self.shape, hash, nanoseconds() // 1000000, milliseconds)
-
-    def release(self, uint64_t hash):
-        release_key(&self.shape, hash)
 
     def usage(self):
         """Return the number of answers, the bytes in use in the rings, and the number of evictions."""

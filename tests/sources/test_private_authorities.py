@@ -9,13 +9,15 @@ import pytest
 from appliance.system.certificates import client_context
 from tests.rig.machine import require
 from tests.rig.web import web_server
-from workers.forwarding.tcp_stream import tls_context
+from workers.forwarding.streams.trust import Trust
 
 NEW_KEY = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
 
 
 @pytest.mark.parametrize(
-    "context_for", [client_context, lambda ca: tls_context(str(ca), "dot")], ids=["builder", "worker"]
+    "context_for",
+    [client_context, lambda ca: Trust(str(ca), ca.read_bytes()).new_context("tls")],
+    ids=["builder", "worker"],
 )
 def test_a_plain_private_ca_is_trusted_under_any_python(tmp_path, monkeypatch, context_for):
     def as_in_python_3_13(**options):

@@ -1,198 +1,139 @@
-"""Runs a worker's fetches. They use callbacks, as a trio task for each would cost more than all the rest of a miss."""
+"""The forwarder as trio's thread sees it: it runs the compiled loop on a thread, and does for it what needs Python."""
 
-import hashlib
-import heapq
+import contextlib
 import itertools
-import math
+import os
+import select
+import threading
+from collections.abc import Callable
 from functools import partial
-from time import monotonic
 
 import msgspec
 import trio
 
-from shm.board.cache import Cache
+from shm.board.board import WorkerState
 from shm.manifest import Forwarding, Manifest, UpstreamEntry
-from shm.primitives.wire_names import MAX_WIRE, ROOT
-from workers.forwarding.answers import MISS_HEAD_BYTES, as_stale, failure, firewall_records, is_fresh, key_of, name_of
-from workers.forwarding.datagrams import Datagrams
-from workers.forwarding.fetch import Fetch, Waiter
+from workers.answering.engine import Engine
+from workers.forwarding.bootstrap import Bootstrap
+from workers.forwarding.causes import Causes
 from workers.forwarding.firewall_link import FirewallLink
-from workers.forwarding.https import Https
-from workers.forwarding.tcp_stream import Stream
-from workers.forwarding.ranking import Group, Upstream
+from workers.forwarding.loop import ForwarderLoop, Requests
+from workers.forwarding.rules import Rules
+from workers.forwarding.streams.opener import StreamSettings
+from workers.forwarding.streams.pool import Pool
+from workers.forwarding.streams.trust import Trust
+from workers.forwarding.upstream import Upstream
 
-MAX_FETCHES = 4096
-_MAX_FETCHES_OF_GROUP = MAX_FETCHES // 2  # so that one domain's dead upstream leaves room for the others
-_MAX_WAITERS = 32768
-_POLL_SECONDS = 0.002  # the shortest pause between looks in the cache for an answer that another worker is fetching
-_PROBE_SECONDS = 60
-_PROBE = b"\x1dshardns-loop-"  # the start of a loop probe's first label; 16 hex digits follow
+Waiter = Callable[[bytes | None], None]  # called with the answer, or with None if it should look in the cache
+
+_RETIRING_SECONDS = 0.5  # the pause between looks at whether replaced rules are still in use
 
 
 class Forwarder:
-    """Runs one fetch for each distinct miss, and delivers its answer to the cache and to the waiters."""
-
-    def __init__(self, cache: Cache, by_label: memoryview, firewall: FirewallLink, nursery: trio.Nursery) -> None:
-        self.datagrams = Datagrams()
-        self.fetches: dict[bytes, Fetch] = {}
-        self._cache, self._by_label, self._firewall, self._nursery = cache, by_label, firewall, nursery
-        self._settings: Forwarding | None = None
-        self._upstreams: dict[UpstreamEntry, Upstream] = {}
-        self._connections: dict[Upstream, Stream | Https] = {}
-        self._groups: dict[bytes, Group] = {}  # by suffix
-        self._probes: dict[bytes, Upstream] = {}  # by their first label
-        self._fills_sets = False
-        self._waiters = 0
-        self._timers: list[tuple[float, int, Fetch]] = []
-        self._order = itertools.count()
-        self._asleep = trio.CancelScope()
-        self._asleep_until = math.inf
+    def __init__(self, engine: Engine, state: WorkerState, firewall: FirewallLink, nursery: trio.Nursery) -> None:
+        """`engine` is the one that never waits."""
+        self.loop = ForwarderLoop(engine)
+        self._by_label, self._firewall, self._nursery = state.slow.by_label, firewall, nursery
+        self._causes = Causes(state.upstream_causes)
+        self._configured: tuple[Forwarding | None, bool] | None = None
+        self._rules: list[Rules] = []  # the current ones are last; fetches may still use the others
+        self._upstreams: dict[int, Upstream] = {}  # those of all these rules, by number
+        self._pools: dict[int, Pool] = {}  # by the upstream's number
+        self._stream_settings = StreamSettings(0, Trust(None), None)
+        self._waiters: dict[int, Waiter] = {}  # by ticket
+        self._numbers = itertools.count(1)  # for upstreams and tickets
+        self._seen_news = self._seen_turns = 0
 
     def configure(self, manifest: Manifest) -> None:
-        self._fills_sets = bool(manifest.sets)
-        if manifest.forwarding == self._settings:
+        settings = manifest.forwarding
+        if self._configured == (configured := (settings, bool(manifest.sets))):
             return
-        self._settings = settings = manifest.forwarding
-        self._groups, self._connections = {}, {}
+        self._configured = configured
+        known = {each.entry: each for rules in self._rules[-1:] for each in rules.upstreams}
+        entries = settings.upstreams if settings else []
+        upstreams = [known.get(entry) or self._new_upstream(entry, manifest.hash_key) for entry in entries]
+        self._rules.append(Rules(settings, upstreams, manifest.hash_key))
+        self._causes.keep_only(upstreams)
         if settings:
-            upstreams = [self._upstreams.get(entry) or Upstream(entry, self._by_label) for entry in settings.upstreams]
-            groups = [Group([upstreams[number] for number in numbers], settings) for numbers in settings.groups]
-            domains = msgspec.msgpack.decode(settings.domains, type=dict[bytes, int])
-            self._upstreams = {upstream.entry: upstream for upstream in upstreams}
-            self._groups = {suffix: groups[number] for suffix, number in domains.items()}
-            self._probes = {_probe_label(manifest, upstream): upstream for upstream in upstreams}
+            self._configure_streams(settings, manifest.hash_key)
+        self.loop.configure(self._rules[-1], bool(manifest.sets))
+        if len(self._rules) > 1:
+            self._nursery.start_soon(self._retire, self._rules[-2])
 
-    def fetch(self, miss: bytes, waiter: Waiter | None = None) -> None:
-        """Fetch the answer to a miss, or join the fetch that is running.
-
-        Without a waiter, the answer is only cached.
-        """
-        fetch = self.fetches.get(miss)
-        group = fetch.group if fetch else self._group_of(miss)
-        if miss.startswith(_PROBE, MISS_HEAD_BYTES) and (looping := self._probes.get(name_of(miss)[: _PROBE[0] + 1])):
-            looping.note_loop()
-            group = None
-        if not group:
-            if waiter:
-                waiter(failure(miss, has_upstream=False))
-            return
-        crowded = not fetch and (group.fetches >= _MAX_FETCHES_OF_GROUP or len(self.fetches) >= MAX_FETCHES)
-        if crowded or self._waiters >= _MAX_WAITERS:
-            if waiter:
-                waiter(failure(miss))
-            return
-        new = not fetch
-        if not fetch:
-            fetch = self.fetches[miss] = Fetch(self, group, miss, key_of(miss))
-            group.fetches += 1
+    def fetch(self, miss: bytes, waiter: Waiter | None = None, bootstrap: bool = False) -> None:
+        """Fetch the answer to a miss, or join the fetch that is running. Without a waiter, it is only cached."""
+        ticket = 0
         if waiter:
-            fetch.waiters.append(waiter)
-            self._waiters += 1
-        if new:
-            self._claim(fetch)
+            self._waiters[ticket := next(self._numbers)] = waiter
+        self.loop.fetch(miss, ticket, bootstrap)
 
-    def wake(self, fetch: Fetch, when: float) -> None:
-        """Set the fetch's timer to the monotonic time `when`, in place of any earlier timer."""
-        fetch.wake_at = when
-        heapq.heappush(self._timers, (when, next(self._order), fetch))
-        if when < self._asleep_until:
-            self._asleep_until, self._asleep.relative_deadline = when, max(when - monotonic(), 0)
+    def is_stalled(self) -> bool:
+        """Whether work is waiting although the loop has finished no turn since the last call."""
+        before, self._seen_turns = self._seen_turns, self.loop.turns
+        poller = select.poll()
+        poller.register(self.loop.poller, select.POLLIN)
+        return before == self._seen_turns and bool(poller.poll(0))
 
-    def finish(self, fetch: Fetch, answer: bytes | None) -> None:
-        """End a fetch and deliver its answer, after telling the firewall if it has sets to fill.
+    async def run(
+        self, resume: Callable[[bytes, bytes], None], task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+    ) -> None:
+        """Forward until cancelled. `resume` is given each of the requests' deferred queries.
 
-        `answer` is None if no upstream gave one. The waiters then get a cached answer, even a stale one, or a failure.
+        The thread starts even while there is nothing to forward, as one that started later would inherit the lowered
+        priority of trio's thread.
         """
-        fetch.wake_at = 0
-        if fetch.attempts:
-            fetch.abandon_all()
-        if answer is None:
-            self._look_for_loops(fetch)
-            old = self._cache.get(fetch.key)
-            if not (old and is_fresh(old)):  # after a failed refresh, the cached answer may still be fresh
-                answer = (old and as_stale(old)) or failure(fetch.miss)
-        if answer and self._fills_sets and firewall_records(answer):
-            self._firewall.report(answer, partial(self._deliver, fetch, answer))
-        else:
-            self._deliver(fetch, answer)
+        thread = threading.Thread(target=self.loop.run, name="forwarder")
+        thread.start()
+        task_status.started()
+        try:
+            while True:
+                await trio.lowlevel.wait_readable(self.loop.trio_bell)
+                with contextlib.suppress(BlockingIOError):
+                    os.eventfd_read(self.loop.trio_bell)
+                self._serve(self.loop.take_requests(), resume)
+        finally:
+            self.loop.stop()
+            thread.join()
 
-    def connection_to(self, upstream: Upstream, settings: Forwarding) -> Stream | Https:
-        if upstream not in self._connections:
-            kind = Https if upstream.entry.transport == "https" else Stream
-            self._connections[upstream] = kind(upstream.entry, settings.ca, settings.timeout, self._nursery)
-        return self._connections[upstream]
+    def _serve(self, requests: Requests, resume: Callable[[bytes, bytes], None]) -> None:
+        if self._seen_news != (news := self.loop.news):
+            self._seen_news = news
+            self._causes.take_news()
+        for number, queries in requests.queries.items():
+            if number in self._upstreams:
+                (self._pools.get(number) or self._new_pool(self._upstreams[number])).ask(queries)
+        for number, ticket in requests.cancelled:
+            if number in self._pools:
+                self._pools[number].cancel(ticket)
+        for ticket, answer in requests.for_firewall:
+            self._firewall.report(answer, partial(self.loop.confirm, ticket, answer))
+        for ticket, answer in requests.answers:
+            self._waiters.pop(ticket)(answer or None)
+        for query, answer in requests.deferred:
+            resume(query, answer)
 
-    async def run(self) -> None:
-        """Fire the fetches' timers and receive their UDP replies, until cancelled."""
-        timers = self._timers
-        while True:
-            now = monotonic()
-            while timers and (timers[0][0] <= now or timers[0][0] != timers[0][2].wake_at):
-                when, _, fetch = heapq.heappop(timers)
-                if when == fetch.wake_at:
-                    self._poll_cache(fetch) if fetch.untried is None else fetch.on_timer()
-            self._asleep_until = timers[0][0] if timers else math.inf
-            with trio.move_on_after(max(self._asleep_until - now, 0)) as self._asleep:
-                await trio.lowlevel.wait_readable(self.datagrams.poller)
-            self._asleep_until = 0
-            self.datagrams.receive()
+    def _new_upstream(self, entry: UpstreamEntry, hash_key: bytes) -> Upstream:
+        upstream = Upstream(entry, next(self._numbers), self._by_label, hash_key)
+        self._upstreams[upstream.number] = upstream
+        return upstream
 
-    def _group_of(self, miss: bytes) -> Group | None:
-        """Return the group of upstreams for the longest suffix of the miss's name that has one."""
-        groups, start = self._groups, MISS_HEAD_BYTES
-        while len(groups) > (ROOT in groups) and miss[start]:
-            if group := groups.get(miss[start:-4]):
-                return group
-            start += miss[start] + 1
-        return groups.get(ROOT)
+    def _new_pool(self, upstream: Upstream) -> Pool:
+        note_trouble = partial(self._causes.note_trouble, upstream)
+        pool = Pool(upstream.entry, self._stream_settings, self._nursery, self.loop.settle, note_trouble)
+        return self._pools.setdefault(upstream.number, pool)
 
-    def _claim(self, fetch: Fetch) -> None:
-        """Start the fetch, unless another worker has claimed its key.
+    def _configure_streams(self, settings: Forwarding, hash_key: bytes) -> None:
+        trust, earlier = Trust(settings.ca, settings.ca_data, settings.system_ca_stamp), self._stream_settings.trust
+        salt = hash_key + msgspec.msgpack.encode([settings.upstreams[number].label for number in settings.bootstrap])
+        bootstrap = Bootstrap(partial(self.fetch, bootstrap=True), salt).lookups if settings.bootstrap else None
+        self._stream_settings = StreamSettings(settings.timeout, earlier if trust == earlier else trust, bootstrap)
+        for pool in self._pools.values():
+            pool.configure(self._stream_settings)
 
-        In that case, wait for the answer in the cache.
-        """
-        if self._cache.claim(fetch.key, fetch.group.claim_milliseconds):
-            fetch.begin()
-        else:
-            waited = monotonic() - fetch.deadline + fetch.group.settings.timeout
-            self.wake(fetch, monotonic() + max(_POLL_SECONDS, waited / 8))
-
-    def _poll_cache(self, fetch: Fetch) -> None:
-        if (answer := self._cache.get(fetch.key)) and is_fresh(answer):
-            self._deliver(fetch, None)
-        elif monotonic() >= fetch.deadline:
-            self.finish(fetch, None)
-        else:
-            self._claim(fetch)
-
-    def _deliver(self, fetch: Fetch, answer: bytes | None) -> None:
-        if answer:
-            self._cache.put(answer)
-        if fetch.untried is not None:
-            self._cache.release(fetch.key)
-        self.fetches.pop(fetch.miss, None)
-        fetch.group.fetches -= 1
-        self._waiters -= len(fetch.waiters)
-        for waiter in fetch.waiters:
-            waiter(answer)
-
-    def _look_for_loops(self, fetch: Fetch) -> None:
-        """Send a probe to each upstream that was silent, to find out whether it forwards our queries back to us.
-
-        A query that comes back joins its own fetch, so a loop looks like silence. A probe's name has a special first
-        label, which the `fetch` method recognises if it comes back.
-        """
-        for label, upstream in self._probes.items():
-            due = upstream in fetch.silent and (
-                not upstream.probed_at or monotonic() - upstream.probed_at > _PROBE_SECONDS
-            )
-            if due and len(label + name_of(fetch.miss)) <= MAX_WIRE:
-                miss = bytes(MISS_HEAD_BYTES) + label + fetch.miss[MISS_HEAD_BYTES:]
-                upstream.probed_at = monotonic()
-                group = Group([upstream], fetch.group.settings)
-                Fetch(self, group, miss, 0).begin()
-
-
-def _probe_label(manifest: Manifest, upstream: Upstream) -> bytes:
-    digest = hashlib.blake2s(upstream.entry.label.encode(), key=manifest.hash_key, digest_size=8)
-    return _PROBE + digest.hexdigest().encode()
+    async def _retire(self, rules: Rules) -> None:
+        while self.loop.uses(rules):  # noqa: ASYNC110
+            await trio.sleep(_RETIRING_SECONDS)
+        self._rules.remove(rules)
+        self._upstreams = {each.number: each for kept in self._rules for each in kept.upstreams}
+        for number in self._pools.keys() - self._upstreams.keys():
+            self._pools.pop(number).close()

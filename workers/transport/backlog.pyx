@@ -9,7 +9,7 @@ import fcntl
 import os
 
 from libc.stdint cimport uint8_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 from posix.uio cimport iovec
 
 from shm.primitives cimport codes
@@ -18,13 +18,14 @@ from shm.primitives.native cimport uint128_t
 from workers cimport sockets
 from workers.answering.engine cimport Engine, miss_of, set_fetched
 from workers.answering.exchange cimport STAGE_DEFERRED, Exchange, begin_exchange
+from workers.envelope cimport Envelope, address_reply, client_of, send_replies
 
 PIPE_BYTES = 1 << 20  # about 8,000 queries, and the most that Linux gives an ordinary user
 READ_BYTES = 1 << 15
 
 
 cdef class DeferredQuery:
-    """One item of the backlog: a deferred query, or the miss of a cached answer that needs a refresh."""
+    """A query from a UDP client, with what is needed to reply to it."""
 
     cdef Envelope envelope
     cdef readonly bytes packet
@@ -41,8 +42,6 @@ cdef class DeferredQuery:
         """
         cdef uint8_t buffer[codes.EDNS_UDP_SIZE]
         cdef Exchange exchange
-        if self.envelope.descriptor < 0:
-            return self.packet, False
         begin_exchange(&exchange, self.packet, len(self.packet), client_of(&self.envelope.peer), False, buffer)
         set_fetched(&exchange, fetched)
         exchange.received = self.envelope.received
@@ -55,14 +54,10 @@ cdef class DeferredQuery:
         self.send_from(engine, reply, len(reply))
 
     cdef void send_from(self, Engine engine, const uint8_t* reply, size_t size) noexcept:
-        cdef sockets.msghdr header
-        cdef iovec vector
-        vector.iov_base, vector.iov_len = <void*>reply, size
-        memset(&header, 0, sizeof(header))
-        header.msg_name, header.msg_namelen = &self.envelope.peer, self.envelope.peer_size
-        header.msg_control, header.msg_controllen = self.envelope.control, self.envelope.control_size
-        header.msg_iov, header.msg_iovlen = &vector, 1
-        if sockets.sendmsg(self.envelope.descriptor, &header, sockets.MSG_DONTWAIT) < 0:
+        cdef sockets.mmsghdr header
+        cdef iovec vector = iovec(<void*>reply, size)
+        address_reply(&header.msg_hdr, &self.envelope, &vector)
+        if send_replies(self.envelope.descriptor, &header, 1):
             engine.count(&engine.counters.unsent, 1)
 
 
@@ -78,26 +73,31 @@ cdef class Backlog:
 
     def take(self):
         """Remove and return a batch of the waiting queries. The list is empty only if none is waiting."""
-        cdef DeferredQuery waiting
-        cdef const uint8_t* envelope
-        cdef const uint8_t* packet
         try:
             data = self.rest + os.read(self.read_end, READ_BYTES)
         except BlockingIOError:
             return []
-        cdef Cursor cursor = cursor_over(<bytes>data, len(data))
-        cdef size_t left = cursor.left
-        taken = []
-        while True:
-            envelope = take(&cursor, sizeof(Envelope))
-            if cursor.failed:
-                break
-            waiting = DeferredQuery.__new__(DeferredQuery)
-            memcpy(&waiting.envelope, envelope, sizeof(Envelope))
-            packet = take(&cursor, waiting.envelope.packet_size)
-            if cursor.failed:
-                break
-            waiting.packet, left = packet[:waiting.envelope.packet_size], cursor.left
-            taken.append(waiting)
-        self.rest = data[len(data) - left:]
+        taken, self.rest = unpack_queries(data)
         return taken
+
+
+def unpack_queries(bytes data not None):
+    """Return the deferred queries in `data`, and the incomplete one at its end."""
+    cdef Cursor cursor = cursor_over(data, len(data))
+    cdef size_t left = cursor.left
+    cdef DeferredQuery waiting
+    cdef const uint8_t* envelope
+    cdef const uint8_t* packet
+    taken = []
+    while True:
+        envelope = take(&cursor, sizeof(Envelope))
+        if cursor.failed:
+            break
+        waiting = DeferredQuery.__new__(DeferredQuery)
+        memcpy(&waiting.envelope, envelope, sizeof(Envelope))
+        packet = take(&cursor, waiting.envelope.packet_size)
+        if cursor.failed:
+            break
+        waiting.packet, left = packet[:waiting.envelope.packet_size], cursor.left
+        taken.append(waiting)
+    return taken, data[len(data) - left:]

@@ -9,7 +9,7 @@ import trio
 from shm.board.board import Board
 from workers.answering.engine import SECONDARY, Engine
 from workers.forwarding.forwarder import Forwarder
-from workers.transport.backlog import Backlog, DeferredQuery
+from workers.transport.backlog import Backlog, DeferredQuery, unpack_queries
 
 if TYPE_CHECKING:
     from workers.transfers.outgoing import OutgoingTransfers
@@ -43,6 +43,11 @@ class SlowPath:
         for waiting in taken:
             self._answer(waiting)
         return bool(taken)
+
+    def resume(self, deferred: bytes, fetched: bytes) -> None:
+        """Answer a query that the forwarder has fetched for, and then found to need the engine that may wait."""
+        for waiting in unpack_queries(deferred)[0]:
+            self._answer(waiting, fetched)
 
     async def fetched(self, miss: bytes) -> bytes | None:
         """Fetch a miss and wait for its answer. None means that the answer is to be looked up in the cache."""

@@ -8,7 +8,7 @@ import socket
 import trio
 
 from workers.addresses import IPV4_PREFIX, pack_client
-from workers.forwarding.forwarder import MAX_FETCHES
+from workers.forwarding.loop import MOST_SOCKETS
 from workers.transport.connections import Connections
 from workers.transport.slow_path import SlowPath
 from workers.transport.tcp_session import TcpSession
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 _BUSY_SECONDS = 30  # added to the idle timeout while a connection waits for an upstream or runs a transfer
 _LAST_SECONDS = 0.1  # the idle timeout once the worker is shutting down
-_SPARE_DESCRIPTORS = 256 + MAX_FETCHES  # kept for mapping the next generation, and for the upstreams
+_SPARE_DESCRIPTORS = 256 + MOST_SOCKETS  # kept for mapping the next generation, and for the upstreams
 _OUT_OF_RESOURCES = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
 
 

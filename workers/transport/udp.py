@@ -8,6 +8,7 @@ import threading
 import trio
 
 from workers.answering.engine import Engine
+from workers.forwarding.loop import ForwarderLoop
 from workers.transport.backlog import Backlog
 from workers.transport.udp_loop import UdpLoop, interrupting_signal
 
@@ -15,8 +16,8 @@ from workers.transport.udp_loop import UdpLoop, interrupting_signal
 class UdpServer:
     """Serves one UDP socket. Its thread sleeps in recvmmsg, which saves the poll that a shared thread would need."""
 
-    def __init__(self, sock: socket.socket, engine: Engine, backlog: Backlog) -> None:
-        self._loop = UdpLoop(sock.fileno(), engine, backlog.write_end)
+    def __init__(self, sock: socket.socket, engine: Engine, forwarder: ForwarderLoop, backlog: Backlog) -> None:
+        self._loop = UdpLoop(sock.fileno(), engine, forwarder, backlog.write_end)
         self._queue = select.poll()
         self._queue.register(sock, select.POLLIN)
         self._seen_batches = 0

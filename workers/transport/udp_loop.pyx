@@ -1,4 +1,4 @@
-"""The UDP loop: receive a batch, answer it, send it. It holds no GIL and allocates nothing."""
+"""The UDP loop: receive a batch, answer it, send it. It holds no GIL, and allocates only for a miss."""
 
 import os
 
@@ -11,20 +11,22 @@ from posix.signal cimport sigaction, sigaction_t
 from posix.uio cimport iovec
 from posix.unistd cimport write
 
-from shm.board.counters cimport DROPPED, RCODES
 from shm.primitives cimport codes
 from shm.primitives.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store, nanoseconds
 from shm.primitives.writer cimport Writer, put, writer_into
 from workers cimport sockets
-from workers.answering.cache cimport write_miss
 from workers.answering.engine cimport Engine
-from workers.answering.exchange cimport STAGE_DEFERRED, Exchange
-from workers.transport.backlog cimport ATOMIC_WRITE, Envelope, client_of
+from workers.answering.exchange cimport STAGE_DEFERRED, STAGE_MISSED, Exchange
+from workers.envelope cimport Envelope, client_of, send_replies
+from workers.forwarding.loop cimport ForwarderLoop
+from workers.forwarding.queues cimport List, append, empty_list
+from workers.forwarding.waiters cimport new_client_miss
 
 
 cdef enum:
     BATCH = 32  # a larger batch saves few system calls, and delays the first reply until the last is ready
     MAX_QUERY = 1500  # above the EDNS size that we advertise; a longer query is cut off and gets FORMERR
+    ATOMIC_WRITE = 4096  # PIPE_BUF: the kernel writes this much whole or not at all, whoever else is writing
 
 
 cdef struct Datagram:
@@ -64,15 +66,16 @@ cdef class UdpLoop:
 
     cdef int descriptor, backlog
     cdef Engine engine
+    cdef ForwarderLoop forwarder
     cdef Batch* batch
     cdef uint64_t finished
     cdef uint64_t stopping
 
-    def __init__(self, int descriptor, Engine engine not None, int backlog):
+    def __init__(self, int descriptor, Engine engine not None, ForwarderLoop forwarder not None, int backlog):
         cdef Datagram* datagram
         cdef sockets.msghdr* header
         self.descriptor = descriptor
-        self.engine = engine
+        self.engine, self.forwarder = engine, forwarder
         self.backlog = backlog
         self.batch = <Batch*>calloc(1, sizeof(Batch))
         if not self.batch:
@@ -133,55 +136,52 @@ cdef class UdpLoop:
                 header[0] = batch.received[number].msg_hdr
                 header.msg_iov = &batch.datagrams[number].reply_vector
                 replies += 1
-        self.send(replies)
+        cdef int unsent = send_replies(self.descriptor, batch.replies, replies)
+        if unsent:
+            self.engine.count(&self.engine.counters.unsent, unsent)
         if deferred:
-            self.defer(count)
+            self.pass_on(count)
         for number in range(count):
             reset_sizes(&batch.received[number].msg_hdr, &batch.datagrams[number])
 
-    cdef void defer(self, int count) noexcept nogil:
-        """Write the batch's deferred queries, and the misses of answers that need a refresh, to the backlog."""
+    cdef void pass_on(self, int count) noexcept nogil:
+        """Give the batch's misses and refreshes to the forwarder, and write its deferred queries to the backlog."""
         cdef uint8_t buffer[ATOMIC_WRITE]
         cdef Writer writer = writer_into(buffer, ATOMIC_WRITE)
+        cdef List misses = empty_list()
+        cdef uint64_t received = nanoseconds()
         cdef Envelope* envelope
         cdef const Exchange* exchange
-        cdef Writer miss
         cdef int number, queries = 0
         for number in range(count):
             exchange, envelope = &self.batch.exchanges[number], &self.batch.datagrams[number].envelope
-            if exchange.reason.stage < STAGE_DEFERRED and not exchange.wants_refresh:
+            if exchange.reason.stage < STAGE_DEFERRED:
+                if exchange.wants_refresh:
+                    append(&misses, new_client_miss(exchange, NULL))
                 continue
-            envelope.descriptor, envelope.received = self.descriptor, nanoseconds()
+            envelope.descriptor, envelope.received = self.descriptor, received
             envelope.peer_size = self.batch.received[number].msg_hdr.msg_namelen
             envelope.control_size = self.batch.received[number].msg_hdr.msg_controllen
             envelope.packet_size = self.batch.received[number].msg_len
-            if exchange.reason.stage < STAGE_DEFERRED:  # the query is answered, so its buffer is free
-                miss = writer_into(self.batch.datagrams[number].query, MAX_QUERY)
-                write_miss(&miss, exchange)
-                envelope.descriptor, envelope.packet_size = -1, MAX_QUERY - miss.left
+            if exchange.reason.stage == STAGE_MISSED:
+                if not append(&misses, new_client_miss(exchange, envelope)):
+                    self.engine.count_dropped(1)
+                continue
             if sizeof(Envelope) + envelope.packet_size > writer.left:
-                self.hand_over(buffer, ATOMIC_WRITE - writer.left, queries)
+                self.defer(buffer, ATOMIC_WRITE - writer.left, queries)
                 writer, queries = writer_into(buffer, ATOMIC_WRITE), 0
             put(&writer, <uint8_t*>envelope, sizeof(Envelope))
-            put(&writer, self.batch.datagrams[number].query, envelope.packet_size)
-            queries += envelope.descriptor >= 0
-        self.hand_over(buffer, ATOMIC_WRITE - writer.left, queries)
+            put(&writer, exchange.packet, envelope.packet_size)
+            queries += 1
+        if queries:
+            self.defer(buffer, ATOMIC_WRITE - writer.left, queries)
+        if misses.count:
+            self.forwarder.submit(&misses)
 
-    cdef void hand_over(self, const uint8_t* data, size_t size, int queries) noexcept nogil:
+    cdef void defer(self, const uint8_t* data, size_t size, int queries) noexcept nogil:
         """Write to the backlog's pipe. If the pipe is full, the queries are counted as dropped."""
         if write(self.backlog, data, size) < 0:
-            self.engine.count(&self.engine.counters.queries[<int>DROPPED][0][RCODES - 1], queries)
-
-    cdef void send(self, int count) noexcept nogil:
-        # Never wait: replies to a neighbour that does not answer ARP can fill the send buffer.
-        cdef int done = 0, sent
-        while done < count:
-            sent = sockets.sendmmsg(self.descriptor, self.batch.replies + done, count - done, sockets.MSG_DONTWAIT)
-            if sent > 0:
-                done += sent
-            elif errno != EINTR:  # the error concerns only the first message, such as one to port 0
-                self.engine.count(&self.engine.counters.unsent, 1)
-                done += 1
+            self.engine.count_dropped(queries)
 
 
 cdef inline void reset_sizes(sockets.msghdr* header, Datagram* datagram) noexcept nogil:

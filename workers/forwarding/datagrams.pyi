@@ -1,9 +1,0 @@
-import select
-
-from workers.forwarding.attempt import Attempt
-
-class Datagrams:
-    @property
-    def poller(self) -> select.epoll: ...
-    def ask(self, address: tuple[str, int], attempt: Attempt) -> None: ...
-    def receive(self) -> None: ...
