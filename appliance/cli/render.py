@@ -73,7 +73,9 @@ def status(report: StatusReport) -> Iterator[str]:
     for secondary in report.secondaries:
         yield from _secondary(secondary)
     for upstream in report.upstreams:
-        state = upstream.error or ("ok" if upstream.healthy else "failing")
+        state = ("ok" if upstream.healthy and not upstream.error else "failing") + (
+            f" ({upstream.error})" if upstream.error else ""
+        )
         latency = f", {upstream.latency * 1000:.1f} ms" if upstream.latency else ""
         counts = f"{upstream.queries:,} queries, {upstream.failures:,} failures"
         yield f"upstream {upstream.upstream}: {state}, {counts}{latency}"

@@ -238,8 +238,14 @@ class Forward(Section, frozen=True):
     timeout: Duration = Duration("2s")
     ca: Path | None = None
     rule: list[ForwardRule] = field(default_factory=list)
+    bootstrap: Annotated[list[UpstreamUrl], Meta(max_length=16)] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        for position, server in enumerate(self.bootstrap):
+            if server.is_named:
+                raise ConfigError(
+                    f"a bootstrap server needs an address, not the name {server.host}", "bootstrap", position
+                )
         if twice := _repeated(domain for rule in self.rule for domain in set(rule.domains)):
             raise ConfigError(
                 f"{name_text(twice)} is in two rules",
@@ -247,7 +253,8 @@ class Forward(Section, frozen=True):
                 _last(twice in rule.domains for rule in self.rule),
                 "domains",
             )
-        if len({*self.upstreams, *(each for rule in self.rule for each in rule.upstreams)}) > MAX_UPSTREAMS:
+        ruled = (each for rule in self.rule for each in rule.upstreams)
+        if len({(each, each.path) for each in (*self.upstreams, *self.bootstrap, *ruled)}) > MAX_UPSTREAMS:
             raise ConfigError(f"more than the limit of {MAX_UPSTREAMS} upstreams", "rule")
         if self.timeout > 30:
             raise ConfigError("timeout is more than the limit of 30 s", "timeout")
@@ -351,7 +358,8 @@ class Config(Section, frozen=True):
                 _last(parse_block(zone.cidr) == block for zone in self.reverse_zone),
                 "cidr",
             )
-        upstreams: dict[UpstreamUrl, KeyPath] = dict.fromkeys(self.forward.upstreams, ("upstreams",))
+        upstreams: dict[UpstreamUrl, KeyPath] = dict.fromkeys(self.forward.bootstrap, ("bootstrap",))
+        upstreams |= dict.fromkeys(self.forward.upstreams, ("upstreams",))
         for position, rule in enumerate(self.forward.rule):
             upstreams |= dict.fromkeys(rule.upstreams, ("rule", position, "upstreams"))
         for upstream, path in upstreams.items():

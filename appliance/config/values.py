@@ -214,6 +214,15 @@ class UpstreamUrl(str):
         self.path, self.name = (url.path or "/dns-query") + (f"?{url.query}" if url.query else ""), url.fragment or host
         return self
 
+    @property
+    def is_named(self) -> bool:
+        """Whether the host is a name, whose address has to be looked up."""
+        try:
+            ipaddress.ip_address(self.host)
+        except ValueError:
+            return True
+        return False
+
 
 class PopAddress:
     """One address of a PoP, optionally followed by the same options as on a hosts line."""

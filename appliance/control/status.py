@@ -28,6 +28,7 @@ from shm.board.board import Board, WorkerState
 from shm.board.counters import CounterBlock
 from shm.manifest import Forwarding
 from shm.primitives.wire_names import address_text, name_text
+from workers.forwarding.causes import LOOP, cause_of
 
 
 def source_reports(feeds: Iterable[Feed]) -> list[SourceReport]:
@@ -130,7 +131,9 @@ def _upstream_reports(
             [state.slow.by_label[slot] for state in states if slot] for slot in upstream.label_slots[2:]
         )
         known = [each / 1e6 for each in latencies if each]
-        error = "it forwards our queries back to us" if any(loops) else None
+        failing = [state for state, streak in zip(states, streaks, strict=False) if streak]
+        causes = (cause_of(upstream, state.upstream_causes) for state in failing)
+        error = LOOP if any(loops) else next(filter(None, causes), "its last query failed" if failing else None)
         latency = sum(known) / len(known) if known else None
-        reports.append(UpstreamReport(upstream.label, queries, failures, latency, not any(streaks), error))
+        reports.append(UpstreamReport(upstream.label, queries, failures, latency, not failing, error))
     return reports

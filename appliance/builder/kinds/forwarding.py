@@ -1,11 +1,18 @@
 """Forwarding: the upstreams, which names go to which, and the limits on TTLs in the cache."""
 
+import contextlib
+import ssl
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
 import msgspec
 import xxhash
 
 from appliance.builder.plan.kind import Draft, Kind, ManifestFields
 from appliance.config.schema import Config
-from appliance.system.certificates import client_context
+from appliance.config.values import UpstreamUrl
+from appliance.system.certificates import client_context, loading
 from shm import manifest
 from shm.primitives.wire_names import ROOT
 
@@ -22,7 +29,10 @@ class Forwarding(Kind):
         general = {ROOT: len(forward.rule)} if forward.upstreams else {}
         ruled = {bytes(domain): number for number, rule in enumerate(forward.rule) for domain in rule.domains}
         self._domains = msgspec.msgpack.encode(general | ruled)
+        self._ca_data, self._system_ca_stamp = b"", "" if forward.ca else _system_ca_stamp()
         if forward.ca:
+            with loading(forward.ca):
+                self._ca_data = forward.ca.read_bytes()
             client_context(forward.ca)  # so that a bad file refuses the configuration, and does not fail in a worker
 
     async def publish(self, draft: Draft) -> ManifestFields:
@@ -31,12 +41,16 @@ class Forwarding(Kind):
         urls = {(url, url.path): url for group in groups for url in group}  # a URL's text may hide its path
         if not urls:
             return {"forwarding": None}
+        for_clients = len(urls)
+        urls |= {(url, url.path): url for url in forward.bootstrap}
         numbers = {key: number for number, key in enumerate(urls)}
-        numbered = [list(dict.fromkeys(numbers[url, url.path] for url in group)) for group in groups]
+        *numbered, bootstrap = (
+            list(dict.fromkeys(numbers[url, url.path] for url in group)) for group in (*groups, forward.bootstrap)
+        )
         endpoints = [(url.transport, url.host, url.port, url.path, url.name) for url in urls.values()]
         upstreams = [
             manifest.UpstreamEntry(label, *endpoint, tuple(draft.label_slot(each, label) for each in _UPSTREAM_METRICS))
-            for label, endpoint in zip(map(str, urls.values()), endpoints, strict=True)
+            for label, endpoint in zip(_labels(urls.values()), endpoints, strict=True)
         ]
         forwarding = manifest.Forwarding(
             upstreams=upstreams,
@@ -47,6 +61,25 @@ class Forwarding(Kind):
             min_ttl=cache.min_ttl,
             max_ttl=cache.max_ttl,
             stale=cache.stale_ttl,
-            salt=xxhash.xxh3_64_intdigest(msgspec.msgpack.encode((endpoints, numbered, self._domains))),
+            salt=xxhash.xxh3_64_intdigest(msgspec.msgpack.encode((endpoints[:for_clients], numbered, self._domains))),
+            bootstrap=bootstrap,
+            ca_data=self._ca_data,
+            system_ca_stamp=self._system_ca_stamp,
         )
         return {"forwarding": forwarding}
+
+
+def _labels(urls: Iterable[UpstreamUrl]) -> Iterable[str]:
+    """Number the URLs that differ only in a hidden path, so that each has counters of its own."""
+    seen: Counter[str] = Counter()
+    for text in map(str, urls):
+        seen[text] += 1
+        yield text if seen[text] == 1 else f"{text} ({seen[text]})"
+
+
+def _system_ca_stamp() -> str:
+    places, stamps = ssl.get_default_verify_paths(), []
+    for place in filter(None, (places.cafile, places.capath)):
+        with contextlib.suppress(OSError):
+            stamps.append(str(Path(place).stat().st_ctime_ns))
+    return " ".join(stamps)

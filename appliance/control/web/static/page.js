@@ -140,6 +140,7 @@ function show({ status, checks, top_blocked: blocked }) {
     ["Queries", (row) => count(row.queries), "number"],
     ["Latency", (row) => (row.latency === null ? "" : duration(row.latency)), "number"],
     ["State", (row) => (row.healthy && !row.error ? "ok" : "failing"), verdict],
+    ["Cause", (row) => row.error ?? ""],
   ]);
   table("health", status.health, [
     ["Name", (row) => row.name],
