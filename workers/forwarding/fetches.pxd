@@ -50,6 +50,7 @@ cdef class Fetches:
     cdef Fetch** buckets
     cdef Timers timers
     cdef int count
+    cdef int count_for_clients
     cdef size_t waiter_count
     cdef uint64_t tickets  # how many have been issued
     cdef Answer* answer  # room for the one that is being made

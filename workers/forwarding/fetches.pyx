@@ -187,6 +187,7 @@ cdef class Fetches:
         memcpy(fetch + 1, miss.at, miss.left)
         fetch.next, self.buckets[fetch.key & BUCKET_MASK] = self.buckets[fetch.key & BUCKET_MASK], fetch
         self.count += 1
+        self.count_for_clients += purpose == FOR_CLIENTS
         group.fetches += 1
         return fetch
 
@@ -297,6 +298,7 @@ cdef class Fetches:
         link[0] = fetch.next
         clear_timer(&self.timers, &fetch.timer)
         self.count -= 1
+        self.count_for_clients -= fetch.purpose == FOR_CLIENTS
         fetch.group.fetches -= 1
         free(fetch)
 

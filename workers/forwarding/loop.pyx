@@ -221,9 +221,10 @@ cdef class ForwarderLoop:
         return fetches > 0
 
     def is_idle(self):
+        """Return whether all work for clients is done. Probes and bootstrap lookups are not worth waiting for."""
         self.acquire()
         cdef size_t queued = queue_length(&self.misses) + queue_length(&self.from_trio) + queue_length(&self.to_trio)
-        cdef bint is_idle = not queued and not self.fetches.count
+        cdef bint is_idle = not queued and not self.fetches.count_for_clients
         self.release()
         return is_idle
 
