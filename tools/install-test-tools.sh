@@ -17,7 +17,8 @@ unpack() {
     (mkdir -p "$unpacked" && cd "$unpacked" && apt-get download -qq "$1" && dpkg -x "$1"_*.deb .) 2>/dev/null
 }
 
-servers=$(lacking knotd:knot promtool:prometheus)
+linked="dnsdist:dnsdist knotd:knot nginx:nginx unbound:unbound"  # these need libraries
+servers=$(lacking $linked promtool:prometheus)
 [ -x "$unpacked/usr/bin/etcd" ] || servers="$servers etcd-server"
 for server in $servers; do
     unpack "$server" || { [ "$(id -u)" = 0 ] && apt-get update -qq && unpack "$server"; } ||
@@ -27,8 +28,12 @@ done
 missing=$(lacking chromedriver:chromium-driver chromium:chromium clang:clang curl:curl dnsperf:dnsperf git:git \
     ip:iproute2 ipset:ipset mount:mount nft:nftables openssl:openssl setpriv:util-linux systemd-analyze:systemd systemd-socket-activate:systemd \
     taskset:util-linux unshare:util-linux)
-if [ "$(command -v knotd)" = "$unpacked/usr/sbin/knotd" ] && ! knotd --version >/dev/null 2>&1; then
-    missing="$missing $(dpkg -f "$unpacked"/knot_*.deb Depends | grep -oE '\<lib[a-z0-9.+-]+')"
-fi
+for need in $linked; do
+    program=$unpacked/usr/sbin/${need%:*}
+    [ -x "$program" ] || program=$unpacked/usr/bin/${need%:*}
+    if [ -x "$program" ] && ldd "$program" | grep -q 'not found'; then
+        missing="$missing $(dpkg -f "$unpacked/${need#*:}"_*.deb Depends | tr , '\n' | awk '$1 ~ /^lib/ { print $1 }')"
+    fi
+done
 [ -z "$missing" ] || tools/apt-install.sh $missing
 exit 0

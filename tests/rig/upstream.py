@@ -52,7 +52,7 @@ class Upstream:
                                 sock.sendall(len(reply).to_bytes(2) + reply)
 
         class StreamServer(socketserver.ThreadingTCPServer):
-            allow_reuse_address = True
+            allow_reuse_address, request_queue_size = True, 64
 
         self.connections = []
         self._servers = [

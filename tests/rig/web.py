@@ -19,7 +19,10 @@ def web_server(respond, tls=None, host="127.0.0.1", port=0):
 
         do_POST = do_GET  # noqa: N815
 
-    with ThreadingHTTPServer((host, port), Handler) as server:
+    class Server(ThreadingHTTPServer):
+        request_queue_size = 512  # the default of 5 makes a burst of connections wait for SYN retransmissions
+
+    with Server((host, port), Handler) as server:
         server.handle_error = lambda *_: None  # ignore errors, such as a client that refuses the certificate
         if tls:
             server.socket = tls.wrap_socket(server.socket, server_side=True, do_handshake_on_connect=False)
