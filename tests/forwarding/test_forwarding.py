@@ -1,7 +1,7 @@
 """Upstreams, well-behaved and not."""
 
+import collections
 import itertools
-import json
 import socket
 import threading
 import time
@@ -15,18 +15,12 @@ import dns.rcode
 import pytest
 
 from appliance.errors import OperatorError
+from tests.forwarding.steps import ONE, all_answered, configure, forward, send_all, take_outcomes
 from tests.rig.appliance import Appliance, outcome
 from tests.rig.engine import config_from
 from tests.rig.machine import eventually, free_port
 from tests.rig.upstream import SOA, reply_to
 from tests.rig.web import Authority, response, web_server
-
-ONE = ["192.0.2.1"]
-
-
-def forward(appliance, *urls, settings='timeout = "20s"', **options):
-    appliance.configure(f"[forward]\nupstreams = {json.dumps(urls)}\n{settings}\n", **options)
-    return appliance.start()
 
 
 def errors_of(reply):
@@ -97,6 +91,62 @@ def test_what_a_client_sends_stays_here_and_ids_and_ports_vary(appliance, upstre
     for values in ([query.id for query in upstream.queries], [query.port for query in upstream.queries]):
         assert len(set(values)) > 90
         assert 20 < sum(later > earlier for earlier, later in itertools.pairwise(values)) < 80
+
+
+def test_queries_that_are_sent_together_share_a_port_within_bounds(appliance):
+    """The upstream is a bare socket, since the rig's would lose some of a burst."""
+
+    def reply(query, address):
+        return reply_to(query, f"@ 300 A {address}").to_wire()
+
+    names = [f"{(1 + number % 5) * 'n'}{number}.test" for number in range(150)]  # of several lengths, to be segmented
+    with socket.socket(type=socket.SOCK_DGRAM) as upstream:
+        upstream.bind(("127.0.0.1", 0))
+        upstream.settimeout(30)
+        forward(appliance, f"127.0.0.1:{upstream.getsockname()[1]}", settings='timeout = "30s"', workers=1)
+        worker, ports = appliance.children("worker")[0], collections.defaultdict(list)
+        with appliance.connect() as client:
+            worker.suspend()  # so that it finds them all waiting
+            send_all(client, names)
+            worker.resume()
+            for wire, peer in [upstream.recvfrom(4096) for _ in names]:
+                ports[peer].append(dns.message.from_wire(wire))
+            assert 3 <= len(ports) < 30
+            for peer, queries in ports.items():
+                assert len({query.id for query in queries}) == len(queries) <= 64
+                for query, other in zip(queries, queries[1:] + queries[:1], strict=True):
+                    if query is not other:  # a right id and a right question, but not of the same query
+                        upstream.sendto(other.id.to_bytes(2) + reply(query, "203.0.113.6")[2:], peer)
+                    upstream.sendto(reply(query, "192.0.2.1"), peer)
+            assert take_outcomes(client, len(names)) == dict.fromkeys(names, ONE)
+        eventually(lambda: not [each for each in worker.net_connections("udp") if each.raddr])
+
+
+def test_a_lost_query_is_sent_again_and_a_reply_that_is_too_long_is_fetched_over_tcp(appliance, upstreams):
+    def respond(query):
+        if len(upstream.queries) > 1:
+            return reply_to(query, "; ".join(f"@ 300 A 10.0.{n // 200}.{n % 200}" for n in range(400)))
+        return None
+
+    upstream = upstreams(respond)
+    assert len(forward(appliance, upstream.url, settings='timeout = "4s"').lookup("a.test", tcp=True)) == 400
+    assert [query.transport for query in upstream.queries] == ["udp", "udp", "tcp"]
+
+
+def test_a_reload_that_changes_the_upstreams_loses_no_query_in_flight(appliance, upstreams):
+    released = threading.Event()
+    old = upstreams(lambda query: released.wait(30) and reply_to(query, "@ 300 A 192.0.2.2"))
+    forward(appliance, f"tcp://{old.url}", settings='timeout = "30s"', workers=1)
+    with appliance.connect() as sock:
+        send_all(sock, ["a.test"])
+        eventually(lambda: old.queries)
+        configure(appliance, upstreams().url, workers=1)
+        appliance.report("reload")
+        assert all_answered(appliance, ["a.test", "b.test"])
+        released.set()
+        assert take_outcomes(sock, 1) == {"a.test": ["192.0.2.2"]}
+    assert appliance.lookup("a.test") == ONE
+    eventually(lambda: not [each for each in appliance.children("worker")[0].net_connections("tcp") if each.raddr])
 
 
 def test_a_forged_reply_is_ignored_without_ending_the_wait(appliance, upstreams):
@@ -206,18 +256,6 @@ def test_ttls_count_down_and_a_popular_answer_is_refreshed(appliance, upstreams)
     eventually(lambda: ttls.add(appliance.ask("a.test").answer[0].ttl) or len(upstream.queries) > 1)
     assert max(ttls) == 4 > min(ttls) > 0
     assert appliance.status()["results"]["forwarded"] == 1
-
-
-@pytest.mark.parametrize("scheme", ["tcp", "tls"])
-def test_a_stream_is_reused_and_opened_again(appliance, upstreams, scheme):
-    authority = Authority(appliance.directory)
-    upstream = upstreams(tls=authority.server("dns.test") if scheme == "tls" else None)
-    forward(appliance, f"{scheme}://{upstream.url}#dns.test", settings='ca = "ca.pem"\ntimeout = "20s"', workers=1)
-    with ThreadPoolExecutor(10) as pool:
-        assert list(pool.map(lambda number: appliance.lookup(f"n{number}.test"), range(50))) == 50 * [ONE]
-    upstream.hang_up()
-    assert appliance.lookup("a.test") == ONE
-    assert (len(upstream.connections), {query.transport for query in upstream.queries}) == (2, {"tcp"})
 
 
 def test_https(appliance):
