@@ -53,8 +53,10 @@ class UpstreamEntry(msgspec.Struct, frozen=True):
     port: int
     path: str
     name: str  # the name that its TLS certificate must have
-    # The label slots for its queries, failures, latency, consecutive failures and loop flag, in that order.
+    # The label slots for its queries, failures and latency, and for when it last failed and when it was found to loop.
+    # Those two are 0 once that is over. Times are in milliseconds on the monotonic clock.
     label_slots: tuple[int, ...] = msgspec.field(name="tallies")
+    answered_slot: int = 0  # for when it last answered
 
 
 class Forwarding(msgspec.Struct, frozen=True):

@@ -127,13 +127,17 @@ def _upstream_reports(
     reports = []
     for upstream in forwarding.upstreams if forwarding else []:
         queries, failures = (total.by_label[slot] if slot else 0 for slot in upstream.label_slots[:2])
-        latencies, streaks, loops = (
-            [state.slow.by_label[slot] for state in states if slot] for slot in upstream.label_slots[2:]
+        latencies, failed_at, looped_at, answered_at = (
+            [state.slow.by_label[slot] if slot else 0 for state in states]
+            for slot in (*upstream.label_slots[2:], upstream.answered_slot)
         )
         known = [each / 1e6 for each in latencies if each]
-        failing = [state for state, streak in zip(states, streaks, strict=False) if streak]
+        # A worker that gets no misses cannot see a recovery, so any worker's later answer overrules it.
+        answered = max(answered_at, default=0)
+        failing = [state for state, failed in zip(states, failed_at, strict=True) if failed > answered]
         causes = (cause_of(upstream, state.upstream_causes) for state in failing)
-        error = LOOP if any(loops) else next(filter(None, causes), "its last query failed" if failing else None)
+        error = next(filter(None, causes), "its last query failed" if failing else None)
+        error = LOOP if max(looped_at, default=0) > answered else error
         latency = sum(known) / len(known) if known else None
-        reports.append(UpstreamReport(upstream.label, queries, failures, latency, not failing, error))
+        reports.append(UpstreamReport(upstream.label, queries, failures, latency, not error, error))
     return reports

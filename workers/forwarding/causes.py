@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 LOOP = "it forwards our queries back to us"
 _RCODES = {1: "FORMERR", 2: "SERVFAIL", 4: "NOTIMP", 5: "REFUSED"}
 _LONGEST = 300
+_MOST_LOGGED = 4  # different causes while one upstream is failing
 
 
 def cause_of(entry: UpstreamEntry, report: Report) -> str | None:
@@ -31,12 +32,14 @@ class Causes:
     def __init__(self, report: Report) -> None:
         self._report = report
         self._causes: dict[Upstream, str] = {}  # of those that are failing
+        self._logged: dict[Upstream, set[str]] = {}  # the causes that each of those has had
         self._troubles: dict[Upstream, str | None] = {}  # what their connections last suffered
         self._verdicts: dict[Upstream, tuple[Cause, int, bool]] = {}  # as last seen
 
     def keep_only(self, upstreams: list[Upstream]) -> None:
         self._verdicts = {each: self._verdicts.get(each, (Cause.WORKING, 0, False)) for each in upstreams}
         self._causes = {each: cause for each, cause in self._causes.items() if each in self._verdicts}
+        self._logged = {each: causes for each, causes in self._logged.items() if each in self._verdicts}
         self._troubles = {each: cause for each, cause in self._troubles.items() if each in self._verdicts}
         self._post()
 
@@ -47,22 +50,26 @@ class Causes:
             if loops and not looped:
                 log.error("upstream %s forwards our queries back to us", upstream.entry.label)
             if [cause, detail] != before:
-                self._set(upstream, _words(cause, detail, self._troubles.get(upstream)))
+                self._set(upstream, _words(upstream.entry, cause, detail, self._troubles.get(upstream)))
 
     def note_trouble(self, upstream: Upstream, trouble: str | None, fails_queries: bool) -> None:
         """Note why an upstream's connections fail. That explains its failure better than the loop can."""
-        if upstream in self._verdicts:
-            self._troubles[upstream] = trouble
-            if trouble and (fails_queries or self._verdicts[upstream][0] in (Cause.SILENCE, Cause.STREAM_ERROR)):
-                self._set(upstream, trouble)
+        if upstream not in self._verdicts:
+            return
+        self._troubles[upstream], verdict = trouble, self._verdicts[upstream][0]
+        if trouble and (fails_queries or verdict in (Cause.SILENCE, Cause.STREAM_ERROR)):
+            self._set(upstream, trouble)
+        elif not trouble and verdict is Cause.WORKING:  # the loop had already given up the queries that failed
+            self._set(upstream, None)
 
     def _set(self, upstream: Upstream, cause: str | None) -> None:
         before = self._causes.pop(upstream, None)
         if cause:
-            self._causes[upstream] = cause
-        if cause and not before:
-            log.warning("upstream %s: %s", upstream.entry.label, cause)
-        elif before and not cause:
+            self._causes[upstream], logged = cause, self._logged.setdefault(upstream, set())
+            if cause not in logged and len(logged) < _MOST_LOGGED:
+                logged.add(cause)
+                log.warning("upstream %s: %s", upstream.entry.label, cause)
+        elif self._logged.pop(upstream, None):
             log.info("upstream %s answers again", upstream.entry.label)
         if cause != before:
             self._post()
@@ -82,7 +89,7 @@ def _encode(causes: Iterable[tuple[Upstream, str]], longest: int) -> bytes:
     return msgspec.msgpack.encode(slots)
 
 
-def _words(cause: Cause, detail: int, trouble: str | None) -> str | None:
+def _words(entry: UpstreamEntry, cause: Cause, detail: int, trouble: str | None) -> str | None:
     match cause:
         case Cause.SYSTEM_ERROR:
             return os.strerror(detail)
@@ -90,6 +97,8 @@ def _words(cause: Cause, detail: int, trouble: str | None) -> str | None:
             return trouble or f"no answer in {detail / 1000:.1f} s"
         case Cause.MALFORMED_REPLY:
             return "its reply is malformed"
+        case Cause.UNRELATED_REPLY if entry.transport == "https":
+            return "its response is no DNS answer to our query; check the URL's path"
         case Cause.UNRELATED_REPLY:
             return "its reply is not to our query"
         case Cause.ERROR_REPLY if not detail:

@@ -32,9 +32,9 @@ from workers.forwarding.queues cimport (
 from workers.forwarding.rules cimport Group
 from workers.forwarding.timers cimport Timer, clear_timer, earliest, set_timer
 from workers.forwarding.upstream cimport (
-    ERROR_REPLY, HTTP_ERROR, MALFORMED_REPLY, MILLISECOND, PROBE_LABEL, SHORTEST_WAIT, SILENCE, STREAM_ERROR,
-    SYSTEM_ERROR, UNRELATED_REPLY, Cause, UpstreamState, hedge_delay, note_answer, note_error, note_failure, note_loop,
-    note_query, note_reply, ranks_before,
+    ERROR_REPLY, HTTP_ERROR, MALFORMED_REPLY, MILLISECOND, PROBE_LABEL, SHORTEST_WAIT, STREAM_ERROR, SYSTEM_ERROR,
+    UNRELATED_REPLY, Cause, UpstreamState, hedge_delay, note_answer, note_error, note_failure, note_loop, note_query,
+    note_silence, note_timeout, ranks_before,
 )
 from workers.forwarding.waiters cimport Waiters
 
@@ -82,7 +82,7 @@ cdef class Fetches:
         cdef bint is_new = fetch == NULL, bootstraps = item.kind == BOOTSTRAP_MISS
         cdef Group* group = fetch.group if fetch else self.rules.bootstrap if bootstraps else self.rules.group_of(miss)
         if looping:
-            note_loop(looping)
+            note_loop(looping, self.now)
         if looping or group == NULL:
             write_failure(miss, codes.RCODE_REFUSED, self.now, self.answer)
             self.waiters.respond(item, self.answer)
@@ -119,7 +119,6 @@ cdef class Fetches:
         if item.kind == STREAM_REPLY:
             self.take_reply(attempt, body_of(item))
         elif item.number:
-            note_reply(attempt.upstream, attempt.sent, self.now)
             self.refuse(attempt, HTTP_ERROR, item.number, item.number >= 500)
         else:
             self.fail(attempt, STREAM_ERROR, 0)
@@ -258,8 +257,8 @@ cdef class Fetches:
     cdef void finish(self, Fetch* fetch, bint has_answer) noexcept nogil:
         """End the fetch's attempts, and deliver its answer once the firewall has it.
 
-        An upstream has failed if it has replied to no query at all since an attempt that is older than SHORTEST_WAIT.
-        One that is slow for only this name has not.
+        An upstream is silent if it has replied to no query at all since an attempt that is older than SHORTEST_WAIT.
+        One that is slow for only this name is not.
         """
         cdef Attempt* attempt
         cdef Attempt* older
@@ -270,9 +269,11 @@ cdef class Fetches:
             while older and older.upstream != upstream:  # of an upstream's attempts, only the oldest counts
                 older = older.next
             if older == NULL and upstream.replied_at < attempt.sent and attempt.sent + SHORTEST_WAIT < self.now:
-                note_failure(upstream, SILENCE, (self.now - attempt.sent) // MILLISECOND)
+                note_silence(upstream, blamed_name(attempt, True), attempt.sent, self.now)
                 if not has_answer and fetch.purpose == FOR_CLIENTS:
                     self.probe(fetch, upstream)
+            elif older == NULL and not has_answer:
+                note_timeout(upstream)
             if attempt.port == NULL:
                 append(&self.waiters.for_trio, new_item(STREAM_CANCEL, NOTHING, attempt.ticket, upstream.number))
             self.end(attempt)
@@ -338,7 +339,7 @@ cdef class Fetches:
             error = self.ports.add(attempt, self.now) if by_datagram else self.ask_on_stream(attempt)
         if error:
             free(attempt)
-            note_failure(upstream, SYSTEM_ERROR, error)
+            note_failure(upstream, SYSTEM_ERROR, error, self.now)
             return False
         attempt.next, fetch.attempts = fetch.attempts, attempt
         return True
@@ -366,9 +367,9 @@ cdef class Fetches:
         if fault == UNRELATED or fault == MALFORMED or fault == TRUNCATED and not by_datagram:
             self.fail(attempt, UNRELATED_REPLY if fault == UNRELATED else MALFORMED_REPLY, 0)
             return
-        note_reply(upstream, attempt.sent, self.now)
+        upstream.replied_at = self.now
         if fault == NO_FAULT:
-            note_answer(upstream)
+            note_answer(upstream, attempt.sent, self.now)
             self.end(attempt)
             self.finish(fetch, True)
         elif fault == TRUNCATED or fault == NO_EDNS and edns:
@@ -379,18 +380,15 @@ cdef class Fetches:
             self.refuse(attempt, ERROR_REPLY, rcode, rcode == codes.RCODE_SERVFAIL)
 
     cdef void refuse(self, Attempt* attempt, Cause cause, int code, bint of_the_name) noexcept nogil:
-        """End an attempt that got an error reply. `of_the_name` says that a dead domain gives such errors.
-
-        An upstream that is asked only after another gets mostly the names that are dead, so it is not blamed for those.
-        """
+        """End an attempt that got an error reply. `of_the_name` says that a dead domain gives such errors."""
         cdef Fetch* fetch = <Fetch*>attempt.fetch
-        note_error(attempt.upstream, cause, code, hash_of_name(fetch), attempt.is_first or not of_the_name)
+        note_error(attempt.upstream, cause, code, blamed_name(attempt, of_the_name), self.now)
         self.end(attempt)
         self.ask_next(fetch, 0)
 
     cdef void fail(self, Attempt* attempt, Cause cause, int detail) noexcept nogil:
         cdef Fetch* fetch = <Fetch*>attempt.fetch
-        note_failure(attempt.upstream, cause, detail)
+        note_failure(attempt.upstream, cause, detail, self.now)
         self.end(attempt)
         self.ask_next(fetch, 0)
 
@@ -415,12 +413,18 @@ cdef inline Cursor whole(const Answer* answer) noexcept nogil:
     return cursor_over(<const uint8_t*>answer, answer_size(answer))
 
 
-cdef uint64_t hash_of_name(const Fetch* fetch) noexcept nogil:
+cdef uint64_t blamed_name(const Attempt* attempt, bint may_be_dead) noexcept nogil:
+    """Return a hash of the name for which the attempt failed, or 0 if that is not to be held against the upstream.
+
+    An upstream that is asked only after another gets mostly the names that are dead. A loop probe is for one too.
+    """
     cdef uint64_t hash = 0
     cdef size_t at
-    for at in range(MISS_HEAD, fetch.miss_size - 4):
-        hash = hash * 257 + miss_of(fetch).at[at]
-    return hash
+    if may_be_dead and not attempt.is_first:
+        return 0
+    for at in range(MISS_HEAD, attempt.miss.left - 4):
+        hash = hash * 257 + attempt.miss.at[at]
+    return hash << 1 | 1
 
 
 cdef uint64_t choose_order(Fetch* fetch, uint64_t now) noexcept nogil:

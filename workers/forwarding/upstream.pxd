@@ -32,12 +32,13 @@ cdef struct UpstreamState:
     bint refuses_segments  # the route to it cannot carry the segmented sends of bursts.pxd
     void* port  # the Port that further questions may share, or NULL
 
-    uint64_t latency  # smoothed; 0 until it has replied, so that every upstream gets tried
+    uint64_t latency  # smoothed; 0 until it has answered, so that every upstream gets tried
+    uint64_t penalty  # for error replies, which is added to the latency in its rank
     uint64_t failures  # in a row
     uint64_t asked_at, replied_at, probed_at
     bint has_answered
-    int errors  # error replies in a row, for different names
-    uint64_t last_error_name
+    int blame  # for the errors and silences in a row that may each be the fault of the name
+    uint64_t last_blamed_name
     uint64_t verdict  # the Cause, and its number from bit 8 up; trio's thread reads it without the lock
     bint* has_news  # is set when the verdict changes
 
@@ -45,8 +46,9 @@ cdef struct UpstreamState:
     uint64_t* shown_queries
     uint64_t* shown_failures
     uint64_t* shown_latency
-    uint64_t* shown_streak
-    uint64_t* shown_loop
+    uint64_t* shown_failed_at
+    uint64_t* shown_looped_at
+    uint64_t* shown_answered_at
 
 
 cdef class Upstream:
@@ -58,8 +60,9 @@ cdef class Upstream:
 cdef bint ranks_before(const UpstreamState* one, const UpstreamState* other) noexcept nogil
 cdef uint64_t hedge_delay(const UpstreamState* upstream) noexcept nogil
 cdef void note_query(UpstreamState* upstream, uint64_t now) noexcept nogil
-cdef void note_reply(UpstreamState* upstream, uint64_t sent, uint64_t now) noexcept nogil
-cdef void note_answer(UpstreamState* upstream) noexcept nogil
-cdef void note_error(UpstreamState* upstream, Cause cause, int code, uint64_t name, bint to_blame) noexcept nogil
-cdef void note_failure(UpstreamState* upstream, Cause cause, uint64_t detail) noexcept nogil
-cdef void note_loop(UpstreamState* upstream) noexcept nogil
+cdef void note_answer(UpstreamState* upstream, uint64_t sent, uint64_t now) noexcept nogil
+cdef void note_error(UpstreamState* upstream, Cause cause, int code, uint64_t name, uint64_t now) noexcept nogil
+cdef void note_silence(UpstreamState* upstream, uint64_t name, uint64_t sent, uint64_t now) noexcept nogil
+cdef void note_timeout(UpstreamState* upstream) noexcept nogil
+cdef void note_failure(UpstreamState* upstream, Cause cause, uint64_t detail, uint64_t now) noexcept nogil
+cdef void note_loop(UpstreamState* upstream, uint64_t now) noexcept nogil

@@ -49,7 +49,12 @@ class Forwarding(Kind):
         )
         endpoints = [(url.transport, url.host, url.port, url.path, url.name) for url in urls.values()]
         upstreams = [
-            manifest.UpstreamEntry(label, *endpoint, tuple(draft.label_slot(each, label) for each in _UPSTREAM_METRICS))
+            manifest.UpstreamEntry(
+                label,
+                *endpoint,
+                tuple(draft.label_slot(each, label) for each in _UPSTREAM_METRICS),
+                draft.label_slot("upstream_answered", label),
+            )
             for label, endpoint in zip(_labels(urls.values()), endpoints, strict=True)
         ]
         forwarding = manifest.Forwarding(
