@@ -1,6 +1,7 @@
 """Connections to upstreams that are slow, hang up, are given by name or change their certificates."""
 
 import contextlib
+import select
 import threading
 
 import pytest
@@ -9,6 +10,7 @@ from appliance.errors import OperatorError
 from tests.forwarding.steps import ONE, all_answered, ask_together, configure, forward, send_all, take_outcomes
 from tests.rig.engine import config_from
 from tests.rig.machine import eventually
+from tests.rig.relay import Relay
 from tests.rig.upstream import SOA, reply_to
 from tests.rig.web import Authority
 
@@ -59,6 +61,27 @@ def test_a_name_that_makes_the_server_hang_up_fails_alone(appliance, upstreams):
     others = [f"n{number}.test" for number in range(5)]
     assert ask_together(appliance, ["poison.test", *others]) == {"poison.test": "SERVFAIL"} | dict.fromkeys(others, ONE)
     assert len(upstream.asked("poison.test")) < 12
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "tls"])
+def test_a_server_that_allows_one_connection_is_not_flooded_and_fails_no_query(appliance, upstreams, scheme):
+    released, authority = threading.Event(), Authority(appliance.directory)
+    upstream = upstreams(
+        lambda query: (name_of(query).endswith("fast") or released.wait(60)) and answer(query),
+        tls=authority.server("dns.test") if scheme == "tls" else None,
+    )
+    names = ["a.slow", *(f"n{number}.fast" for number in range(30))]
+    with Relay(upstream.port, most=1) as relay, appliance.connect() as sock, contextlib.ExitStack() as stack:
+        stack.callback(released.set)
+        url = f"{scheme}://127.0.0.1:{relay.port}#dns.test"
+        forward(appliance, url, settings='ca = "ca.pem"\ntimeout = "30s"', workers=1)
+        assert appliance.lookup("a.fast") == ONE
+        send_all(sock, names)
+        eventually(lambda: relay.refused)
+        assert not select.select([sock], [], [], 0.5)[0]
+        released.set()
+        assert take_outcomes(sock, len(names)) == dict.fromkeys(names, ONE)
+    assert relay.refused < 30
 
 
 def test_a_reload_reads_renewed_authorities(appliance, upstreams):

@@ -289,7 +289,7 @@ def test_forwarding_to_ourselves_is_detected(appliance, tmp_path):
         forward(other, f"127.0.0.1:{appliance.port}")
         forward(appliance, f"127.0.0.1:{other.port}", settings='timeout = "500ms"')
         assert appliance.lookup("a.test") == "SERVFAIL"
-        assert "back to us" in eventually(lambda: appliance.status()["upstreams"][0]["error"])
+        eventually(lambda: "back to us" in str(appliance.status()["upstreams"][0]["error"]))
         assert appliance.status()["upstreams"][0]["queries"] < 10
         assert appliance.lookup("b.test") == "SERVFAIL"
         assert "back to us" in appliance.status()["upstreams"][0]["error"]

@@ -99,6 +99,17 @@ def test_no_query_fails_around_nginxs_limit_on_requests(appliance, nginx, transp
     assert appliance.status()["upstreams"][0]["failures"] == 0
 
 
+@pytest.mark.parametrize(("transport", "count"), [("https", 24), ("https1", 80)])
+def test_connections_that_dead_names_hold_leave_room_for_others(appliance, nginx, transport, count):
+    server = nginx("keepalive_requests 1;")
+    forward(appliance, server.urls[transport], settings=SETTINGS, workers=1)
+    with appliance.connect() as sock:
+        send_all(sock, [f"n{number}.dead.test" for number in range(count)])
+        eventually(lambda: len({query.question[0].name for query in nginx.held}) == count)
+        assert appliance.lookup("a.live.test") == ONE
+        assert appliance.status()["upstreams"][0]["failures"] == 0
+
+
 @pytest.mark.parametrize("transport", ["https", "https1"])
 def test_dead_names_hold_up_no_other_and_are_withdrawn(appliance, nginx, upstreams, transport):
     """The dead names take more streams than nginx allows. They are given up when the other upstream answers."""

@@ -1,4 +1,4 @@
-"""A TCP relay that can forget its connections without a word, as a NAT does."""
+"""A TCP relay that can forget its connections without a word, as a NAT does, and can limit their number."""
 
 import contextlib
 import selectors
@@ -7,7 +7,8 @@ import threading
 
 
 class Relay:
-    def __init__(self, target):
+    def __init__(self, target, most=1000):
+        self._most, self.refused = most, 0
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port, self._target = self._listener.getsockname()[1], target
         self._peers, self._forgotten, self._closed = {}, set(), False
@@ -32,7 +33,10 @@ class Relay:
             selector.register(self._listener, selectors.EVENT_READ)
             while not self._closed:
                 for key, _ in selector.select(0.02):
-                    if key.fileobj is self._listener:
+                    if key.fileobj is self._listener and len(self._peers) >= 2 * self._most:
+                        self._listener.accept()[0].close()
+                        self.refused += 1
+                    elif key.fileobj is self._listener:
                         near, far = self._listener.accept()[0], socket.create_connection(("127.0.0.1", self._target))
                         self._peers |= {near: far, far: near}
                         selector.register(near, selectors.EVENT_READ)

@@ -6,6 +6,7 @@ in order, or may be gone without a trace, as behind a NAT that has forgotten the
 - If its kernel has not even acknowledged our queries, the connection is silent.
 - Over HTTP/2 it is sent a PING, and is silent if that gets no answer in another short wait.
 - If it may be answering in order, it is blocked, and the queries behind the oldest are sent on other connections too.
+- Over HTTP/1.1 it is blocked too, and so makes room for another connection.
 
 Without a PING, it is silent after a long wait. All queries of a silent connection are sent on others too. A blocked or
 silent connection gets no new query until it says something, and is closed once none of its queries is wanted.
@@ -29,7 +30,7 @@ class Patience(NamedTuple):
 
 class Owner(Protocol):
     def on_results(self, connection: "Connection", results: list[Result]) -> None:
-        """The server has said something, and the connection may have room again."""
+        """The server has said something, or the room for queries may have changed."""
 
     def on_queueing(self, held_up: list[int]) -> None:
         """Queries wait for one another at the server. These should be sent on other connections too."""
@@ -41,7 +42,7 @@ class Connection:
     def __init__(self, channel: Channel, framing: Framing, patience: Patience, owner: Owner) -> None:
         self.channel, self.framing, self.live = channel, framing, framing.live
         self.has_answered = self.is_blocked = self.is_silent = False
-        self.heard_at = trio.current_time()
+        self.opened_at = self.heard_at = trio.current_time()
         self._patience, self._owner = patience, owner
         self._owed_since: float | None = None  # since when it has owed us a reply and said nothing
         self._is_suspect = False  # the short wait is over
@@ -53,6 +54,11 @@ class Connection:
     @property
     def is_usable(self) -> bool:
         return not (self.is_blocked or self.framing.is_closing)
+
+    @property
+    def is_working(self) -> bool:
+        """Whether it shows that the server is there."""
+        return self.has_answered and not (self.is_silent or self.framing.is_closing)
 
     def room(self) -> int:
         return 0 if self.channel.unsent else self.framing.room()
@@ -151,6 +157,9 @@ class Connection:
             if self.framing.keeps_order:
                 self.is_blocked = True
                 self._owner.on_queueing(self.framing.held_up())
+            elif not self.framing.multiplexes:
+                self.is_blocked = True
+                self._owner.on_results(self, [])
 
     def _flush(self) -> None:
         try:

@@ -8,6 +8,7 @@ class Lost(Enum):
 
     UNPROCESSED = auto()  # the server is closing the connection, and has served earlier queries
     RESET = auto()
+    MALFORMED = auto()  # the response breaks the rules of HTTP, so asking again is of no use
 
 
 Result = tuple[int, bytes | int | Lost]  # a ticket, with the reply, an HTTP status that is no success, or its loss
@@ -20,7 +21,7 @@ class FramingError(OSError):
 class Framing:
     """The state of one connection's protocol. A query is known by its ticket."""
 
-    most_connections = 16  # of one worker to one upstream
+    most_connections = 16  # of one worker to one upstream, not counting those that take no queries
     multiplexes = True  # several queries can be on a connection at once
     keeps_order = False  # the server may be answering one query after another, so that a slow one holds up the rest
     is_starting = False  # the server has yet to say how many queries it takes

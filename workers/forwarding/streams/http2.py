@@ -16,7 +16,8 @@ class Http2(Framing):
         super().__init__()
         self.is_starting = True
         self._limit = 1  # on streams; more might be refused before the server's SETTINGS have come
-        self._has_served = False  # its GOAWAY says that it took some queries
+        self._last_served = 0  # the last stream that the server took, once its GOAWAY has said so
+        self._output = b""
         self._tickets: dict[int, int] = {}  # by stream, as are the outcomes
         self._outcomes: dict[int, bytes | int] = {}  # the body so far, or a status that is no success
         self._fields = [
@@ -51,6 +52,7 @@ class Http2(Framing):
     def receive(self, data: bytes) -> list[Result]:
         try:
             self._session.receive_data(data)
+            self._output += self._session.data_to_send()  # a stream with a bad response closes only when this resets it
         except ngh2.NGH2Error as error:
             raise _failure(error) from None
         results: list[Result] = []
@@ -76,7 +78,7 @@ class Http2(Framing):
 
     def take_output(self) -> bytes:
         try:
-            output = self._session.data_to_send()
+            output, self._output = self._output + self._session.data_to_send(), b""
             if not (self.is_closing or self._session.can_send_request):  # its ids are used up, or it met a violation
                 self.is_closing = True
             if self.live and not self._session.want_read:
@@ -101,12 +103,12 @@ class Http2(Framing):
             )
             self.is_starting = False
         elif isinstance(event, ngh2.GoAwayReceived):
-            self.is_closing, self._has_served = True, event.last_stream_id > 0
+            self.is_closing, self._last_served = True, event.last_stream_id
 
     def _loss(self, event: ngh2.StreamClosed) -> Lost:
-        return (
-            Lost.UNPROCESSED if self._has_served and event.error_code == ngh2.ErrorCode.REFUSED_STREAM else Lost.RESET
-        )
+        if event.local_error:
+            return Lost.MALFORMED
+        return Lost.UNPROCESSED if 0 < self._last_served < event.stream_id else Lost.RESET
 
 
 def _failure(error: ngh2.NGH2Error) -> FramingError:

@@ -5,7 +5,11 @@ from urllib.parse import quote
 from shm.manifest import UpstreamEntry
 
 MAX_BODY = 65535
-FIELDS = [(b"content-type", b"application/dns-message"), (b"accept", b"application/dns-message")]
+FIELDS = [
+    (b"content-type", b"application/dns-message"),
+    (b"accept", b"application/dns-message"),
+    (b"accept-encoding", b"identity"),  # without this field, a server may use any coding (RFC 9110 section 12.5.3)
+]
 
 
 def authority_of(entry: UpstreamEntry) -> bytes:

@@ -14,6 +14,7 @@ from workers.forwarding.streams.channel import Channel
 from workers.forwarding.streams.dialing import Dialer, Lookup, is_address, look_up
 from workers.forwarding.streams.framing import Framing
 from workers.forwarding.streams.pipeline import Pipeline
+from workers.forwarding.streams.sessions import Sessions
 from workers.forwarding.streams.trust import Trust
 
 
@@ -27,13 +28,7 @@ class Opener:
     def __init__(self, entry: UpstreamEntry, settings: StreamSettings) -> None:
         self.entry, self.settings = entry, settings
         self.keeps_order = True  # until a connection shows that the server does not
-        self._session: ssl.SSLSession | None = None
-        self._session_context: ssl.SSLContext | None = None
-
-    def learn_from(self, channel: Channel) -> None:
-        """Keep a connection's TLS session, to resume it. In TLS 1.3 it comes only after the handshake."""
-        if channel.tls and (session := channel.tls.session):
-            self._session, self._session_context = session, channel.tls.context
+        self.sessions = Sessions()
 
     async def open(self) -> tuple[Channel, Framing]:
         """Return a new connection within the timeout, or raise OSError."""
@@ -46,10 +41,12 @@ class Opener:
             with trio.move_on_after(settings.timeout):
                 channel = Channel(await dialer.connect())
                 if context:
-                    session = self._session if self._session_context is context else None
+                    session = self.sessions.to_resume(context)
                     await channel.start_tls(context, entry.name.partition("%")[0].removesuffix("."), session)
                 opened, channel = (channel, self._framing(channel)), None
                 return opened
+        except ValueError as error:  # a name that Python's IDNA codec or OpenSSL does not take
+            raise error if isinstance(error, OSError) else OSError(f"its name cannot be used ({error})") from None
         finally:
             if channel:
                 channel.close()

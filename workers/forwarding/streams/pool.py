@@ -21,6 +21,7 @@ _PAUSE_SECONDS = 0.05  # between connections, while they fail
 _RESTART_SECONDS = 5.0  # for how long a server that was working may refuse connections before its queries fail
 _SPREAD_SECONDS = 10.0  # for how long queries are kept apart once one has held up or brought down others
 _MOST_LOSSES = 3  # of one query, where the server showed no progress
+_HELD_FACTOR = 4  # with those that slow queries hold, there may be this many times the usual limit of connections
 
 
 class Pool:
@@ -44,7 +45,8 @@ class Pool:
         self._opening = 0
         self._kind: type[Framing] = Framing  # that of the latest connection
         self._trouble: str | None = None
-        self._paused_until = self._restart_until = self._spread_until = float("-inf")
+        self._paused_until = self._restart_until = self._spread_until = self._overloaded_until = float("-inf")
+        self._crowded_at, self._crowd = float("-inf"), 0  # when the server refused one more connection than so many
 
     def configure(self, settings: StreamSettings) -> None:
         if settings.trust is not self._opener.settings.trust:
@@ -59,6 +61,8 @@ class Pool:
         self._dispatch()
 
     def cancel(self, ticket: int) -> None:
+        if ticket in self._waiting:
+            self._overloaded_until = trio.current_time() + self._opener.settings.timeout
         self._forget(ticket)
         self._dispatch()
 
@@ -84,11 +88,14 @@ class Pool:
             self._set_trouble(None)
             if not connection.has_answered:
                 connection.has_answered = True
-                self._opener.learn_from(connection.channel)
+                if connection.channel.tls:
+                    self._opener.sessions.learn_from(connection.channel.tls)
             if self._opener.keeps_order and not connection.framing.keeps_order:
                 self._trust_with_slow_queries()
         for why, tickets in lost.items():
-            self._send_again(tickets, "it resets our requests" if why is Lost.RESET else None)
+            self._on_loss(connection, why, tickets)
+        if connection.framing.is_closing and connection.has_answered and not connection.framing.keeps_order:
+            self._keep_up_with(connection)
         self._dispatch()
 
     def on_queueing(self, held_up: list[int]) -> None:
@@ -96,12 +103,42 @@ class Pool:
         self._repeat(held_up)
 
     def on_silence(self, connection: Connection) -> None:
+        if self._is_only_slow(connection):
+            return
         for other in self._connections:  # what silenced this one has probably silenced the idle ones too
             if not other.live and other.heard_at <= connection.heard_at:
                 other.retire()
         tickets = [ticket for ticket in connection.live if ticket not in self._rescued]
         self._rescued.update(tickets)
         self._repeat(tickets)
+
+    def _is_only_slow(self, silent: Connection) -> bool:
+        """Return whether a connection with one query was in use just before it, and others that are as old still work.
+
+        Its name is then at fault, and asking again would only cost another connection.
+        """
+        if silent.framing.multiplexes or silent.channel.is_unacknowledged():
+            return False
+        now = trio.current_time()
+        halfway = (silent.heard_at + now) / 2
+        others_work = any(each.opened_at < halfway < each.heard_at for each in self._connections)
+        return others_work and now - silent.heard_at < self._opener.settings.timeout
+
+    def _on_loss(self, connection: Connection, why: Lost, tickets: list[int]) -> None:
+        if why is Lost.MALFORMED:
+            self._fail([ticket for ticket in tickets if ticket in self._queries], "its response is not valid HTTP/2")
+        elif why is Lost.RESET:
+            if connection.framing.is_closing and not connection.has_answered:
+                self._paused_until = trio.current_time() + _PAUSE_SECONDS
+            self._send_again(tickets, "it resets our requests")
+        else:
+            self._send_again(tickets, None)
+
+    def _keep_up_with(self, closing: Connection) -> None:
+        """If the server ends connections after a few queries, one at a time may not be opened fast enough."""
+        now = trio.current_time()
+        if self._waiting and now - closing.opened_at < self._opener.settings.timeout / 2:
+            self._spread_until = now + _SPREAD_SECONDS
 
     def _trust_with_slow_queries(self) -> None:
         """The server answers out of order, so a slow query holds up nothing."""
@@ -169,8 +206,9 @@ class Pool:
     def _send(self, connection: Connection, count: int) -> None:
         if count >= len(self._waiting):
             queries, self._waiting = self._waiting, {}
-        else:
-            queries = {ticket: self._waiting.pop(ticket) for ticket in list(itertools.islice(self._waiting, count))}
+        else:  # once queries expire while they wait, the oldest would also be given up before their replies came
+            tickets = reversed(self._waiting) if trio.current_time() < self._overloaded_until else self._waiting
+            queries = {ticket: self._waiting.pop(ticket) for ticket in list(itertools.islice(tickets, count))}
         if self._repeated:
             queries = {ticket: query for ticket, query in queries.items() if ticket not in connection.live}
         if queries:
@@ -179,12 +217,25 @@ class Pool:
     def _open_for(self, wanted: int) -> None:
         """See to it that this many connections are being opened, or one while they fail, as far as the limit allows."""
         wanted = min(wanted, 1) if self._trouble else wanted
-        room = self._kind.most_connections - len(self._connections)
+        most, since_crowded = self._kind.most_connections, trio.current_time() - self._crowded_at
+        in_all = _HELD_FACTOR * most
+        if since_crowded < _SPREAD_SECONDS and self._is_working():  # the server's limit is tried again each second
+            in_all = min(in_all, self._crowd << int(since_crowded))
+        room = min(most - sum(each.is_usable for each in self._connections), in_all - len(self._connections))
         if wanted > 0 and room <= 0 and (silent := [each for each in self._connections if each.is_silent]):
             min(silent, key=lambda each: each.heard_at).abort()
         while self._opening < min(wanted, room):
             self._opening += 1
             self._nursery.start_soon(self._run_connection)
+
+    def _is_working(self) -> bool:
+        return any(each.is_working for each in self._connections)
+
+    def _notice_crowding(self) -> bool:
+        """Return whether a connection that came to nothing was one too many for the server, since another works."""
+        if is_crowded := self._is_working():
+            self._crowded_at, self._crowd = trio.current_time(), len(self._connections) + self._opening
+        return is_crowded
 
     async def _run_connection(self) -> None:
         if connection := await self._open():
@@ -202,10 +253,10 @@ class Pool:
             settings, began = self._opener.settings, trio.current_time()
             channel, framing = await self._opener.open()
         except OSError as error:
+            self._opening -= 1
             self._on_no_connection(error)
             return None
-        finally:
-            self._opening -= 1
+        self._opening -= 1
         framing.is_closing = settings.trust is not self._opener.settings.trust
         self._kind = type(framing)
         # Opening took up to three round trips, so that is about the time to allow for one.
@@ -216,9 +267,11 @@ class Pool:
     def _on_no_connection(self, error: OSError) -> None:
         now = trio.current_time()
         self._paused_until = now + _PAUSE_SECONDS
+        if self._notice_crowding():
+            return
         self._set_trouble(describe(error))
         may_pass = now < self._restart_until and not isinstance(error, ssl.SSLCertVerificationError)
-        if not may_pass and not any(each.is_usable for each in self._connections):
+        if not may_pass and not self._opening and not any(each.is_usable for each in self._connections):
             carried = {ticket for each in self._connections for ticket in each.live}  # their replies may still come
             self._fail([ticket for ticket in self._waiting if ticket not in carried], describe(error))
             self._waiting = {}
@@ -230,6 +283,9 @@ class Pool:
             self._send_again(connection.live, None)
             return
         self._paused_until = now + _PAUSE_SECONDS
+        if self._notice_crowding():
+            self._send_again(connection.live, None)
+            return
         if len(connection.live) > 1 and connection.framing.keeps_order:  # one of them may make the server hang up
             self._spread_until = now + _SPREAD_SECONDS
         self._send_again(connection.live, cause)

@@ -1,0 +1,55 @@
+"""What is made of an HTTP/2 server's odd frames, and which TLS sessions are kept."""
+
+import types
+
+import pytest
+import trio
+
+from shm.manifest import UpstreamEntry
+from workers.forwarding.streams.framing import Lost
+from workers.forwarding.streams.http2 import Http2
+from workers.forwarding.streams.sessions import Sessions
+
+DATA, HEADERS, RST_STREAM, SETTINGS, GOAWAY = 0, 1, 3, 4, 7
+END_STREAM, END_HEADERS = 1, 4
+STATUS_200, REFUSED_STREAM = b"\x88", (7).to_bytes(4)
+
+
+def frame(kind, stream, payload=b"", flags=0):
+    return len(payload).to_bytes(3) + bytes([kind, flags]) + stream.to_bytes(4) + payload
+
+
+def goaway(last_stream):
+    return frame(GOAWAY, 0, last_stream.to_bytes(4) + bytes(4))
+
+
+@pytest.mark.parametrize(
+    ("frames", "expected"),
+    [
+        (frame(HEADERS, 3, STATUS_200, END_HEADERS) + frame(DATA, 3, b"reply", END_STREAM), b"reply"),
+        (goaway(1), Lost.UNPROCESSED),
+        (goaway(2**31 - 1) + frame(RST_STREAM, 3, REFUSED_STREAM), Lost.RESET),
+        (frame(HEADERS, 3, b"", END_HEADERS), Lost.MALFORMED),
+        (frame(HEADERS, 3, STATUS_200 + b"\x0f\x0d\x019", END_HEADERS | END_STREAM), Lost.MALFORMED),
+    ],
+    ids=["reply", "not processed", "refused without progress", "no status", "wrong content-length"],
+)
+def test_the_outcome_of_a_stream_is_known_at_once(frames, expected):
+    framing = Http2(UpstreamEntry("u", "https", "a", 443, "/", "a", ()))
+    framing.receive(frame(SETTINGS, 0))
+    framing.send({1: bytes(12), 2: bytes(12)})
+    framing.take_output()
+    assert framing.receive(frames) == [(2, expected)]
+
+
+async def test_sessions_are_read_seldom_since_each_read_may_leak(mock_clock):
+    def learn(session, is_resumed=False):
+        sessions.learn_from(types.SimpleNamespace(session=session, session_reused=is_resumed, context=None))
+        return sessions.to_resume(None)
+
+    sessions = Sessions()
+    assert [learn(0), learn(1, is_resumed=True)] == [0, 0]
+    assert [learn(number) for number in range(1, 20)][-1] == 7
+    mock_clock.jump(1000)
+    await trio.lowlevel.checkpoint()
+    assert [learn(20), learn(21)] == [20, 20]
