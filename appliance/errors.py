@@ -1,5 +1,7 @@
 """The error for failures that an operator can put right, and functions that word its messages."""
 
+import re
+
 _ERRORS_SHOWN = 5
 
 
@@ -13,7 +15,7 @@ def quoted(text: str) -> str:
 
 
 def describe_os_error(error: OSError) -> str:
-    cause = error.strerror or str(error) or type(error).__name__
+    cause = re.sub(r" \(_ssl\.c:\d+\)$", "", error.strerror or str(error) or type(error).__name__)
     return f"{error.filename}: {cause}" if error.filename else cause
 
 

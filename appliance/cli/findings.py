@@ -6,6 +6,7 @@ An error is something that stops `serve` or plainly does not work. All else is a
 import contextlib
 import os
 import pwd
+import re
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -16,7 +17,7 @@ from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.publish.publication import Served
 from appliance.cli.invocation import Invocation
 from appliance.config.load import SYSTEM_FILE
-from appliance.config.schema import Route, Server
+from appliance.config.schema import Config, Route, Server
 from appliance.control.health.checks import checks_of
 from appliance.protocol.messages import Question
 from appliance.protocol.questions import query_for
@@ -109,6 +110,21 @@ def _may(path: Path, mode: int, user: pwd.struct_passwd | None) -> bool:
             os.seteuid(user.pw_uid)
             undo.callback(os.seteuid, 0)
         return os.access(path, mode, effective_ids=True)
+
+
+def forward_findings(config: Config, resolv_conf: Path = Path("/etc/resolv.conf")) -> Iterator[Finding]:
+    """Find upstreams whose names the system's resolver would ask this very appliance for."""
+    forward = config.forward
+    named = [url for each in (forward, *forward.rule) for url in each.upstreams if url.is_named]
+    if not named or forward.bootstrap:
+        return
+    with contextlib.suppress(OSError, ValueError):
+        servers = re.findall(r"^nameserver\s+([^\s#;]+)", resolv_conf.read_text(), re.MULTILINE) or ["127.0.0.1"]
+        if all(any(each.receives(server, 53) for each in config.server.listen) for server in servers):
+            yield Finding(
+                f"{resolv_conf} names only this appliance, which cannot look up its own upstream"
+                f" {named[0].host}; set forward.bootstrap"
+            )
 
 
 def name_findings(segment_dir: SegmentDir, served: Served) -> Iterator[Finding]:

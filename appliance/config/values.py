@@ -182,6 +182,31 @@ def resolve_path(text: str, base: Path) -> Path:
     return base / (Path.home() / text[2:] if text.startswith("~/") else text)
 
 
+def _is_address(text: str) -> bool:
+    try:
+        ipaddress.ip_address(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _split_upstream(text: str) -> SplitResult:
+    scheme, _, rest = text.partition("://")
+    authority = re.split(r"[/?#]", rest)[0]
+    expected = 'expected an upstream such as "192.0.2.1", or a URL with tcp://, tls:// or https://'
+    if "@" in authority:
+        raise ValueError(f"{expected}, without a login")
+    if ":" in authority and _is_address(authority):
+        raise ValueError(f'an IPv6 address in a URL needs brackets, as in "{scheme}://[2001:db8::1]"')
+    try:
+        url = _split_url(text)
+    except ValueError:
+        raise ValueError("the URL has a bad host, or a port that is not from 1 to 65535") from None
+    if url.scheme not in _UPSTREAM_PORTS or not url.hostname or url.port == 0:
+        raise ValueError(expected)
+    return url
+
+
 class UpstreamUrl(str):
     """An upstream server, written as a URL or as an IP address with an optional port.
 
@@ -196,16 +221,20 @@ class UpstreamUrl(str):
 
     def __new__(cls, text: str) -> Self:
         written = text if "://" in text else f"udp://{text if '@' in text else ListenAddress(text)}"
-        url = _split_url(written)
-        host, secure = url.hostname or "", url.scheme in ("tls", "https")
-        if url.scheme not in _UPSTREAM_PORTS or not host or url.username is not None or url.port == 0:
-            raise ValueError('expected an upstream such as "192.0.2.1", or a URL with tcp://, tls:// or https://')
+        url = _split_upstream(written.replace("{?dns}", ""))  # in a POST, this template is empty (RFC 8484 section 4.1)
+        host = url.hostname or ""
         if (url.path.strip("/") or url.query) and url.scheme != "https":
             raise ValueError(f"{url.scheme}:// takes no path")
-        if not secure:
-            host = str(ListenAddress(f"[{host}]").address)
+        if url.scheme in ("udp", "tcp"):
+            if not _is_address(host):
+                raise ValueError(f"{url.scheme}:// needs an IP address; only tls:// and https:// take a name")
+            host = str(ipaddress.ip_address(host))
+        elif url.fragment.isdecimal() or (":" in url.fragment and not _is_address(url.fragment)):
+            raise ValueError(
+                'the certificate\'s name goes after #, and a port before it, as in "tls://192.0.2.1:853#a.example"'
+            )
         for name in (host, url.fragment or host):
-            if ":" not in name:
+            if not _is_address(name):
                 parse_name(name)
         # An unusual path or a query may hold a secret, such as an account id, so the displayed text omits it.
         private = url.scheme == "https" and (url.query or url.path not in ("", "/dns-query"))
@@ -217,11 +246,7 @@ class UpstreamUrl(str):
     @property
     def is_named(self) -> bool:
         """Whether the host is a name, whose address has to be looked up."""
-        try:
-            ipaddress.ip_address(self.host)
-        except ValueError:
-            return True
-        return False
+        return not _is_address(self.host)
 
 
 class PopAddress:

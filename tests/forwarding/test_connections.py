@@ -1,11 +1,13 @@
 """Connections to upstreams that are slow, hang up, are given by name or change their certificates."""
 
 import contextlib
+import re
 import select
 import threading
 
 import pytest
 
+from appliance.cli.findings import forward_findings
 from appliance.errors import OperatorError
 from tests.forwarding.steps import ONE, all_answered, ask_together, configure, forward, send_all, take_outcomes
 from tests.rig.engine import config_from
@@ -96,7 +98,7 @@ def test_a_reload_reads_renewed_authorities(appliance, upstreams):
     assert appliance.lookup("c.test") == ONE
 
     appliance.write("ca.pem", "half written")
-    assert "ca.pem" in appliance.run("reload").stderr
+    assert re.search(r"forward\.ca: cannot load \S+ca\.pem: [^(]+$", appliance.run("reload").stderr)
     appliance.children("worker")[0].kill()
     eventually(lambda: appliance.status()["workers"][0]["restarts"])
     assert appliance.lookup("d.test") == ONE
@@ -133,3 +135,34 @@ def test_an_upstream_by_name_is_found_by_the_bootstrap_servers(appliance, upstre
 def test_a_bootstrap_server_that_cannot_work_is_refused(server, complaint):
     with pytest.raises(OperatorError, match=f"shardns.toml:4: .*{complaint}"):
         config_from(f'[server]\nlisten = ["[::]:53"]\n[forward]\nbootstrap = ["{server}"]')
+
+
+@pytest.mark.parametrize(
+    ("url", "complaint"),
+    [
+        ("tcp://dns.test", "tcp:// needs an IP address"),
+        ("tls://::1", "needs brackets"),
+        ("tls://127.0.0.1:85300", "not from 1 to 65535"),
+        ("https://me:secret@127.0.0.1/dns-query", "without a login"),
+        ("tls://127.0.0.1#853", "a port before it"),
+        ("tls://127.0.0.1#.dns.test:853", "a port before it"),
+    ],
+)
+def test_a_mistake_in_an_upstream_is_named(url, complaint):
+    with pytest.raises(OperatorError, match=f"shardns.toml:2: .*{complaint}"):
+        config_from(f'[forward]\nupstreams = ["{url}"]')
+
+
+@pytest.mark.parametrize(
+    ("servers", "settings", "warnings"),
+    [("::1", "", 1), ("::1 127.0.0.53", "", 0), ("::1", 'bootstrap = ["127.0.0.2"]', 0)],
+)
+def test_check_warns_if_we_would_be_asked_for_our_own_upstream(tmp_path, servers, settings, warnings):
+    (tmp_path / "resolv.conf").write_text("".join(f"nameserver {server}\n" for server in servers.split()))
+    config = config_from(f'[server]\nlisten = ["::1"]\n[forward]\nupstreams = ["tls://dns.test"]\n{settings}')
+    assert len(list(forward_findings(config, tmp_path / "resolv.conf"))) == warnings
+
+
+def test_a_url_may_be_given_as_its_template():
+    (url,) = config_from('[forward]\nupstreams = ["https://127.0.0.1/dns-query{?dns}#dns.test"]').forward.upstreams
+    assert (url.path, url.name) == ("/dns-query", "dns.test")

@@ -12,6 +12,7 @@ import xxhash
 from appliance.builder.plan.kind import Draft, Kind, ManifestFields
 from appliance.config.schema import Config
 from appliance.config.values import UpstreamUrl
+from appliance.errors import OperatorError
 from appliance.system.certificates import client_context, loading
 from shm import manifest
 from shm.primitives.wire_names import ROOT
@@ -31,9 +32,14 @@ class Forwarding(Kind):
         self._domains = msgspec.msgpack.encode(general | ruled)
         self._ca_data, self._system_ca_stamp = b"", "" if forward.ca else _system_ca_stamp()
         if forward.ca:
-            with loading(forward.ca):
-                self._ca_data = forward.ca.read_bytes()
-            client_context(forward.ca)  # so that a bad file refuses the configuration, and does not fail in a worker
+            try:
+                with loading(forward.ca):
+                    self._ca_data = forward.ca.read_bytes()
+                client_context(
+                    forward.ca
+                )  # so that a bad file refuses the configuration, and does not fail in a worker
+            except OperatorError as error:
+                raise OperatorError(f"forward.ca: {error}") from None
 
     async def publish(self, draft: Draft) -> ManifestFields:
         forward, cache = self.config.forward, self.config.cache
