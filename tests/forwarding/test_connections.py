@@ -91,6 +91,7 @@ def test_a_reload_reads_renewed_authorities(appliance, upstreams):
     forward(appliance, f"tls://{old.url}#dns.test", settings='ca = "ca.pem"\ntimeout = "20s"', workers=1)
     assert appliance.lookup("a.test") == ONE
     renewed = Authority(appliance.directory)
+    renewed.path.write_text(renewed.path.read_text(), encoding="utf-16", newline="\r\n")
     appliance.report("reload")
     assert appliance.lookup("b.test") == "SERVFAIL"  # the open connection is no longer trusted
     old.close()

@@ -13,7 +13,7 @@ from appliance.builder.plan.kind import Draft, Kind, ManifestFields
 from appliance.config.schema import Config
 from appliance.config.values import UpstreamUrl
 from appliance.errors import OperatorError
-from appliance.system.certificates import client_context, loading
+from appliance.system.certificates import client_context, read_pem
 from shm import manifest
 from shm.primitives.wire_names import ROOT
 
@@ -33,8 +33,7 @@ class Forwarding(Kind):
         self._ca_data, self._system_ca_stamp = b"", "" if forward.ca else _system_ca_stamp()
         if forward.ca:
             try:
-                with loading(forward.ca):
-                    self._ca_data = forward.ca.read_bytes()
+                self._ca_data = read_pem(forward.ca)
                 client_context(
                     forward.ca
                 )  # so that a bad file refuses the configuration, and does not fail in a worker

@@ -48,9 +48,9 @@ class Access:
             return None
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.set_alpn_protocols([protocol])
-        with loading(settings.cert, settings.key, settings.client_ca):
-            context.load_cert_chain(settings.cert, settings.key, password="")
-            if settings.client_ca:
-                context.load_verify_locations(settings.client_ca)
+        with loading(settings.cert, settings.key, settings.client_ca) as (cert, key, client_ca):
+            context.load_cert_chain(str(cert), key, password="")
+            if client_ca:
+                context.load_verify_locations(client_ca)
                 context.verify_mode = ssl.CERT_OPTIONAL
         return context
