@@ -11,7 +11,7 @@ from appliance.errors import OperatorError, quoted
 from appliance.sources.domain_names import parse_address, parse_name, parse_owner
 from appliance.sources.options import parse_options
 from appliance.sources.text import Document, is_utf8, read_text
-from shm.primitives.wire_names import MAX_WIRE, ROOT
+from shm.primitives.wire_names import MAX_WIRE, ROOT, is_address
 
 _UPSTREAM_PORTS = {"udp": 53, "tcp": 53, "tls": 853, "https": 443}
 _UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -182,21 +182,13 @@ def resolve_path(text: str, base: Path) -> Path:
     return base / (Path.home() / text[2:] if text.startswith("~/") else text)
 
 
-def _is_address(text: str) -> bool:
-    try:
-        ipaddress.ip_address(text)
-    except ValueError:
-        return False
-    return True
-
-
 def _split_upstream(text: str) -> SplitResult:
     scheme, _, rest = text.partition("://")
     authority = re.split(r"[/?#]", rest)[0]
     expected = 'expected an upstream such as "192.0.2.1", or a URL with tcp://, tls:// or https://'
     if "@" in authority:
         raise ValueError(f"{expected}, without a login")
-    if ":" in authority and _is_address(authority):
+    if ":" in authority and is_address(authority):
         raise ValueError(f'an IPv6 address in a URL needs brackets, as in "{scheme}://[2001:db8::1]"')
     try:
         url = _split_url(text)
@@ -226,15 +218,15 @@ class UpstreamUrl(str):
         if (url.path.strip("/") or url.query) and url.scheme != "https":
             raise ValueError(f"{url.scheme}:// takes no path")
         if url.scheme in ("udp", "tcp"):
-            if not _is_address(host):
+            if not is_address(host):
                 raise ValueError(f"{url.scheme}:// needs an IP address; only tls:// and https:// take a name")
             host = str(ipaddress.ip_address(host))
-        elif url.fragment.isdecimal() or (":" in url.fragment and not _is_address(url.fragment)):
+        elif url.fragment.isdecimal() or (":" in url.fragment and not is_address(url.fragment)):
             raise ValueError(
                 'the certificate\'s name goes after #, and a port before it, as in "tls://192.0.2.1:853#a.example"'
             )
         for name in (host, url.fragment or host):
-            if not _is_address(name):
+            if not is_address(name):
                 parse_name(name)
         # An unusual path or a query may hold a secret, such as an account id, so the displayed text omits it.
         private = url.scheme == "https" and (url.query or url.path not in ("", "/dns-query"))
@@ -246,7 +238,7 @@ class UpstreamUrl(str):
     @property
     def is_named(self) -> bool:
         """Whether the host is a name, whose address has to be looked up."""
-        return not _is_address(self.host)
+        return not is_address(self.host)
 
 
 class PopAddress:

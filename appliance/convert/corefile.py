@@ -1,6 +1,5 @@
 """Converts a CoreDNS Corefile that uses the etcdhosts plugin."""
 
-import ipaddress
 import re
 
 from appliance.config.values import DomainName, Duration, EtcdEndpoint, ListenAddress, UpstreamUrl
@@ -8,7 +7,7 @@ from appliance.convert.caddyfile import Directive, parse_caddyfile
 from appliance.convert.conversion import Conversion
 from appliance.sources.hosts import read_hosts
 from appliance.sources.text import Document, SourceError
-from shm.primitives.wire_names import ROOT, name_text, suffixes
+from shm.primitives.wire_names import ROOT, is_address, name_text, suffixes
 
 _DEFAULT_KEY = "/etcdhosts"
 _HEALTH_DURATIONS = ("interval", "timeout", "cache_ttl")
@@ -140,7 +139,7 @@ class _Plugin:
                 self._health(directive.block)
             case ["inline"]:
                 self._inline(directive.block)
-            case [first, _, *_] if _is_address(first):
+            case [first, _, *_] if is_address(first):
                 self._inline([directive])
             case _:
                 raise ValueError("shardns has no such setting, or its arguments are wrong")
@@ -175,11 +174,3 @@ def _duration(text: str) -> str:
     text += "s" * text.isdecimal()
     Duration(text)
     return text
-
-
-def _is_address(text: str) -> bool:
-    try:
-        ipaddress.ip_address(text)
-    except ValueError:
-        return False
-    return True

@@ -1,5 +1,6 @@
 """Names in wire form, and addresses as bytes."""
 
+import ipaddress
 import re
 import socket
 
@@ -35,6 +36,14 @@ def name_text(wire: bytes) -> str:
 
 def address_text(address: bytes) -> str:
     return socket.inet_ntop(socket.AF_INET if len(address) == 4 else socket.AF_INET6, address)
+
+
+def is_address(text: str) -> bool:
+    try:
+        ipaddress.ip_address(text)
+    except ValueError:
+        return False
+    return True
 
 
 def reverse_name(address: bytes) -> bytes:

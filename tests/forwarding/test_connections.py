@@ -83,7 +83,7 @@ def test_a_server_that_allows_one_connection_is_not_flooded_and_fails_no_query(a
         assert not select.select([sock], [], [], 0.5)[0]
         released.set()
         assert take_outcomes(sock, len(names)) == dict.fromkeys(names, ONE)
-    assert relay.refused < 30
+    assert len(relay.refused) < 30
 
 
 def test_a_reload_reads_renewed_authorities(appliance, upstreams):

@@ -99,6 +99,14 @@ def test_no_query_fails_around_nginxs_limit_on_requests(appliance, nginx, transp
     assert appliance.status()["upstreams"][0]["failures"] == 0
 
 
+def test_several_connections_are_opened_at_once_if_each_takes_few_requests(appliance, nginx):
+    server = nginx("keepalive_requests 2;")
+    with Relay(server.ports["https"], most=1, stalls=True) as relay, appliance.connect() as sock:
+        forward(appliance, f"https://127.0.0.1:{relay.port}#dns.test", settings=SETTINGS, workers=1)
+        send_all(sock, [f"n{number}.x.test" for number in range(20)])
+        eventually(lambda: len(relay.refused) >= 8)
+
+
 @pytest.mark.parametrize(("transport", "count"), [("https", 24), ("https1", 80)])
 def test_connections_that_dead_names_hold_leave_room_for_others(appliance, nginx, transport, count):
     server = nginx("keepalive_requests 1;")

@@ -7,8 +7,9 @@ import threading
 
 
 class Relay:
-    def __init__(self, target, most=1000):
-        self._most, self.refused = most, 0
+    def __init__(self, target, most=1000, stalls=False):
+        """After `most` connections, it closes each new one. With `stalls` it leaves them open and says nothing."""
+        self._most, self._stalls, self.refused = most, stalls, []
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port, self._target = self._listener.getsockname()[1], target
         self._peers, self._forgotten, self._closed = {}, set(), False
@@ -21,7 +22,7 @@ class Relay:
     def __exit__(self, *exception):
         self._closed = True
         self._thread.join()
-        for sock in (self._listener, *self._peers):
+        for sock in (self._listener, *self._peers, *self.refused):
             sock.close()
 
     def forget(self):
@@ -34,8 +35,9 @@ class Relay:
             while not self._closed:
                 for key, _ in selector.select(0.02):
                     if key.fileobj is self._listener and len(self._peers) >= 2 * self._most:
-                        self._listener.accept()[0].close()
-                        self.refused += 1
+                        self.refused.append(self._listener.accept()[0])
+                        if not self._stalls:
+                            self.refused[-1].close()
                     elif key.fileobj is self._listener:
                         near, far = self._listener.accept()[0], socket.create_connection(("127.0.0.1", self._target))
                         self._peers |= {near: far, far: near}

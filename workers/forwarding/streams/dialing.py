@@ -1,22 +1,15 @@
 """Connecting to the first of a host's addresses that responds (RFC 8305)."""
 
-import ipaddress
 import socket
 from collections.abc import Awaitable, Callable, Sequence
 
 import trio
 
+from shm.primitives.wire_names import is_address
+
 Lookup = Callable[[], Awaitable[list[str]]]  # returns some of a host's addresses, or raises OSError
 
 _STAGGER_SECONDS = 0.25  # how long one address has before the next is tried too
-
-
-def is_address(host: str) -> bool:
-    try:
-        ipaddress.ip_address(host)
-    except ValueError:
-        return False
-    return True
 
 
 async def look_up(host: str) -> list[str]:

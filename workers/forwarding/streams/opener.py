@@ -10,8 +10,9 @@ from typing import NamedTuple
 import trio
 
 from shm.manifest import UpstreamEntry
+from shm.primitives.wire_names import is_address
 from workers.forwarding.streams.channel import Channel
-from workers.forwarding.streams.dialing import Dialer, Lookup, is_address, look_up
+from workers.forwarding.streams.dialing import Dialer, Lookup, look_up
 from workers.forwarding.streams.framing import Framing
 from workers.forwarding.streams.pipeline import Pipeline
 from workers.forwarding.streams.sessions import Sessions
