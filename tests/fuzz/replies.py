@@ -3,6 +3,7 @@
 The first byte of an input holds the flag bits below, and the rest is the reply. The question is taken from the reply.
 """
 
+import itertools
 import struct
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import dns.exception
 import dns.rdata
 import dns.wire
 
+from shm.board.cache import HEAD_BYTES
 from tests.fuzz import clock
 from tests.fuzz.fences import fenced
 from tests.fuzz.messages import check_envelope, question_end
@@ -97,18 +99,22 @@ class Replies:
             pass
         else:
             assert {record[:4] for record in records} <= sent, "a record that the upstream never sent"
+        lifetime = _lifetime_of(answer)
         self._cache.put(answer)
-        clock.advance(1000)
-        stage, aged = ask()
-        if stage == "cached":
-            assert aged == [record._replace(ttl=record.ttl - 1) for record in records]
+        ages = sorted({0, 999, 1000, 1000 * lifetime - 1, 1000 * lifetime, 1000 * lifetime + 60_000} - {-1})
+        for before, age in itertools.pairwise(ages):
+            clock.advance(age - before)
+            aged = [record._replace(ttl=record.ttl - min(age // 1000, lifetime)) for record in records]
+            assert is_fresh(answer) == (age < 1000 * lifetime)
+            assert ask(answer) == ("forwarded", aged), "a fetched answer is not aged"
+            assert ask() == (("cached", aged) if age < 1000 * lifetime else ("missed", [])), "the cache is wrong"
         self._cache.discard(answer)
-        clock.advance(60_000)
-        if not is_fresh(answer):
-            stage, stale = ask(fenced(as_stale(answer)))
-            assert stage == "forwarded"
-            # The added EDE option may cause truncation.
-            assert stale in ([], [record._replace(ttl=30) for record in records])
+        stage, stale = ask(fenced(as_stale(answer)))
+        assert stage == "forwarded"
+        # The added EDE option may cause truncation.
+        assert stale in ([], [record._replace(ttl=30) for record in records])
+        clock.advance(1000 * (STALE_SECONDS - 60))
+        assert as_stale(answer) is None, "an answer is served stale for too long"
 
 
 class LongReplies(Replies):
@@ -130,6 +136,16 @@ class LongReplies(Replies):
             _reply_of(15, [b"\0\0\3%03d\0" % number for number in range(140)]),
         ]
         self.seeds = [bytes([bits]) + reply for reply in replies for bits in (_STREAM, _STREAM | _THROUGH_ALIAS)]
+
+
+def _lifetime_of(answer):
+    """Return for how many seconds an answer may be cached: its least TTL, or 0 if it is negative and has no SOA."""
+    message = answer[HEAD_BYTES:]
+    records, end = _records(message), question_end(message)
+    qtype = int.from_bytes(message[end - 4 : end - 2])
+    has_data = not message[3] & 0xF and any(not each.section and qtype in (each.type, 255) for each in records)
+    has_soa = any((each.section, each.type) == (1, 6) for each in records)
+    return min(each.ttl for each in records) if has_data or has_soa else 0
 
 
 def _reply_of(rtype, rdatas):
