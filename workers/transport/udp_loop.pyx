@@ -119,6 +119,13 @@ cdef class UdpLoop:
         if error:
             raise OSError(error, os.strerror(error))
 
+    def step(self):
+        """Answer one batch of the waiting queries, on the calling thread and in place of `run`. Returns its size."""
+        cdef int count = sockets.recvmmsg(self.descriptor, self.batch.received, BATCH, sockets.MSG_DONTWAIT, NULL)
+        if count > 0:
+            self.answer(count)
+        return max(count, 0)
+
     cdef void answer(self, int count) noexcept nogil:
         cdef Batch* batch = self.batch
         cdef sockets.msghdr* header
