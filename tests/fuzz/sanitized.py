@@ -15,12 +15,13 @@ BUILD = ROOT / "build/fuzz"
 PACKAGES = ("shm", "workers", "appliance")
 
 _MODULES = BUILD / "modules"
-_CLOCK = _MODULES / "clock.so"
+_PRELOADED = [_MODULES / "clock.so", _MODULES / "kernel.so"]  # each is built from the C file of its name
+_WRAPPED = ("clock_gettime", "time", "connect", "getrandom", "timerfd_create", "timerfd_settime")
 _IGNORED = _MODULES / "ignored.txt"
 _NOT_OURS = "fun:__Pyx*\nfun:__pyx_pymod_*\nfun:Py*\nfun:_Py*\n"  # Cython's and Python's own functions
 _COMPILE = ["clang", "-c", "-fPIC", "-w"]
 # Linking is a separate step without the sanitizer flags, since atheris provides the sanitizers' runtime.
-_LINK = ["clang", "-shared", "-Wl,--wrap=clock_gettime,--wrap=time"]
+_LINK = ["clang", "-shared", *(f"-Wl,--wrap={function}" for function in _WRAPPED)]
 _SANITIZED = [
     *(
         "-O0",
@@ -44,7 +45,7 @@ def build():
         subprocess.run([sys.executable, "setup.py", "--version"], cwd=ROOT, stdout=subprocess.DEVNULL, check=True)
     _MODULES.mkdir(parents=True, exist_ok=True)
     _IGNORED.write_text(_NOT_OURS)
-    jobs = [(Path(__file__).with_name("clock.c"), _CLOCK, [])]
+    jobs = [(Path(__file__).with_name(f"{library.stem}.c"), library, []) for library in _PRELOADED]
     jobs += [(source, _MODULES / f"{name}.so", _SANITIZED) for name, source in generated.items()]
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
         list(pool.map(lambda job: _compile(*job), jobs))
@@ -58,7 +59,7 @@ def environment():
     runtime = Path(importlib.util.find_spec("atheris").origin).parents[1] / "asan_with_fuzzer.so"
     return {
         "PATH": os.defpath,
-        "LD_PRELOAD": f"{runtime}:{_CLOCK}",
+        "LD_PRELOAD": ":".join(map(str, [runtime, *_PRELOADED])),
         "ASAN_OPTIONS": "detect_leaks=0:quarantine_size_mb=16:malloc_context_size=2:allow_addr2line=1",
         "UBSAN_OPTIONS": "print_stacktrace=1",
         "PYTHONMALLOC": "malloc",  # Python's own allocator leaves no gaps between objects
