@@ -19,6 +19,7 @@ TARGETS = {
     "secondaries": Entry("queries.SecondaryQueries", 60, 500),
     "replies": Entry("replies.Replies", 600, 3000),
     "long-replies": Entry("replies.LongReplies", 60, 20),
+    "forwarder": Entry("forwarder.Forwarder", 600, 300),
     "list-plain": Entry("lists.Plain", 60, 600),
     "list-adblock": Entry("lists.Adblock", 60, 600),
     "list-dnsmasq": Entry("lists.Dnsmasq", 60, 600),
