@@ -26,7 +26,15 @@ from tests.fuzz import clock, sanitized
 from tests.fuzz.targets import TARGETS
 
 _PARSERS = ("appliance.sources.", "appliance.convert.", "appliance.sources.domain_names", "appliance.config.values")
-_GUIDING = (*_PARSERS, "shm.segment", "shm.routes.writer", "shm.blocklist.rules", "workers.transfers.outgoing")
+_FRAMINGS = ("workers.forwarding.outbox", "workers.forwarding.streams.pipeline", "workers.forwarding.streams.http")
+_GUIDING = (
+    *_PARSERS,
+    *_FRAMINGS,
+    "shm.segment",
+    "shm.routes.writer",
+    "shm.blocklist.rules",
+    "workers.transfers.outgoing",
+)
 _NOISE = re.compile(r"^(?:#\d+\t|INFO: |0x).*\n|^==.*fuzz target exited\n(?: +#.*\n)*", re.MULTILINE)
 _STALL_SECONDS = 60  # the time limit for one input, which normally takes milliseconds
 

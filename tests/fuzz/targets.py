@@ -20,6 +20,7 @@ TARGETS = {
     "replies": Entry("replies.Replies", 600, 3000),
     "long-replies": Entry("replies.LongReplies", 60, 20),
     "forwarder": Entry("forwarder.Forwarder", 600, 300),
+    "upstream-framing": Entry("upstream_framing.UpstreamFraming", 60, 2000),
     "list-plain": Entry("lists.Plain", 60, 600),
     "list-adblock": Entry("lists.Adblock", 60, 600),
     "list-dnsmasq": Entry("lists.Dnsmasq", 60, 600),
