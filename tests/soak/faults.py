@@ -15,6 +15,9 @@ import psutil
 
 from appliance.api.reverse_pb2 import ReverseZone
 from appliance.errors import OperatorError
+from appliance.protocol.client import call
+from appliance.protocol.messages import ReloadReport
+from tests.rig.appliance import TIMEOUT
 from tests.rig.machine import eventually
 from tests.soak.daemon import is_alive, run
 from tests.soak.load import over_tcp
@@ -163,6 +166,39 @@ def cut_etcd_off(soak):
 
 def silence_etcd(soak):
     _part_from_etcd(soak, "silent")
+
+
+def drop_connections(soak):
+    """Have the upstreams over TLS and HTTPS hang up again and again, each time with queries unanswered."""
+    upstreams, before = soak.upstreams, soak.upstreams.dropped.copy()
+    upstreams.drops = True
+    eventually(lambda: all(upstreams.dropped[each] >= before[each] + 6 for each in ("tls", "https")), 60)
+    soak.linger()
+    upstreams.drops = False
+
+
+def forge_replies(soak):
+    """Have the upstreams over UDP send forged, repeated and late replies. The load checks that none is used."""
+    upstreams, before = soak.upstreams, soak.upstreams.late
+    upstreams.forges = True
+    eventually(lambda: upstreams.late >= before + 6, 60)
+    soak.linger()
+    upstreams.forges = False
+
+
+def change_the_upstreams(soak):
+    """Replace every upstream by a reload. The late replies of the old ones keep fetches in flight meanwhile."""
+    old, new = soak.upstreams, soak.spare_upstreams
+    late, answered = old.late, new.answered.copy()
+    old.forges = True
+    with soak.writer.busy:
+        eventually(lambda: old.late > late, 60)
+        soak.model.forward_to(soak.daemon, new)
+        asyncio.run(call(soak.daemon.state, "Reload", None, ReloadReport, TIMEOUT))
+    soak.upstreams, soak.spare_upstreams = new, old
+    eventually(lambda: (new.answered.copy() - answered).keys() == {"udp", "tls", "https"})
+    eventually(lambda: not old.connections)
+    old.forges = False
 
 
 @contextlib.contextmanager

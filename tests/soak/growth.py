@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from tests.rig.appliance import TIMEOUT
 from tests.soak.daemon import is_alive
+from tests.soak.upstreams import STREAM_HOST
 
-_POOLED = 256 + 100  # a worker's idle sockets for its upstreams, and those of the queries under way
+_POOLED = 64 + 100  # a worker's idle sockets for its upstreams, and those of the queries under way
+_CONNECTED = 2 * 16  # the most connections that a worker has to the upstreams over TLS and HTTPS
 # Descriptors allowed for a connection to the firewall's process or to etcd, which may have been down at the first
 # measurement.
 _LINK = 2
@@ -18,7 +20,7 @@ _SAMPLES = 10
 
 class Holding(NamedTuple):
     memory: int  # KiB of anonymous memory, including swap and pages that are still shared since the fork
-    descriptors: int  # not counting a worker's pool of upstream sockets
+    descriptors: int  # not counting a worker's sockets and connections for upstreams
     segments: int  # the number of mappings of segment files
 
 
@@ -33,7 +35,8 @@ def _protocol(link):
 def _holding(process):
     folder = Path(f"/proc/{process.pid}")
     status = dict(line.split(":", 1) for line in (folder / "status").read_text().splitlines())
-    protocols = [_protocol(link) for link in (folder / "fd").iterdir()]
+    connected = [each.fd for each in process.net_connections("tcp4") if each.raddr[:1] == (STREAM_HOST,)][:_CONNECTED]
+    protocols = [_protocol(link) for link in (folder / "fd").iterdir() if int(link.name) not in connected]
     pooled = min(protocols.count(b"UDP\0"), _POOLED) if "worker" in status["Name"] else 0
     memory = sum(int(status[field].split()[0]) for field in ("RssAnon", "VmSwap"))
     return Holding(memory, len(protocols) - pooled, (folder / "maps").read_text().count(".segment"))

@@ -7,24 +7,25 @@ import itertools
 import socket
 import struct
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tests.soak.neighbours import HEALTHY, TTL, address_for
+from tests.soak.neighbours import HEALTHY
+from tests.soak.upstreams import TTL, address_for
 
 A, PTR = 1, 12
 SERVFAIL, NXDOMAIN = 2, 3
-FORWARDED = {"cached", "missed", "absent", "firewall"}
+FORWARDED = {"cached", "missed", "absent", "firewall", "tls", "https"}
 STORED_ZONE = "10.2.0.0/24"
 
 _DEAD = "127.0.0.4"
 _BLOCKED = 16_000  # enough for a build in a process of its own
 _HOSTS = 500
-# Names to cycle through: several times what the cache holds, but few enough that the firewall's process has soon seen
-# them all.
-_MISSED = 4000
+# Names to cycle through for each of the three transports. Together they are several times what the cache holds, but few
+# enough that the firewall's process, which remembers every name, has soon seen them all.
+_MISSED = 1400
 _UPSTREAM_SECONDS = 10
 
 _SECTIONS = """
@@ -43,9 +44,6 @@ pops = {{ 0 = ["192.0.2.0"], 1 = ["192.0.2.1"] }}
 [[reverse_zone]]
 cidr = "10.1.0.0/16"
 pattern = "{{4}}-{{3}}.pool.test"
-[forward]
-upstreams = ["127.0.0.1:{upstream}"]
-timeout = "{seconds}s"
 [cache]
 size = "256KiB"
 stale_ttl = 0
@@ -147,21 +145,26 @@ class Model:
         self.list = Register("list", 0)
         self.health_is_known = False  # the daemon forgets the results of health checks when it restarts
         self.first_places = Counter()
-        self._serial_numbers, self._misses = itertools.count(), itertools.count()
+        self._serial_numbers, self._misses = itertools.count(), defaultdict(itertools.count)
+        self._sections = ""  # of the configuration, except for forwarding
         self.jobs = [
             *(self._blocked, self._host, self._weighted, self._subnet, self._pattern, self._changed),
-            *(self._cached, self._missed, self._absent, self._firewall),
+            *(self._cached, self._missed, self._absent, self._firewall, self._over_tls, self._over_https),
         ]
 
-    def install(self, daemon, upstream_port, more):
+    def install(self, daemon, health_port, upstreams, more):
         weights = zip((*HEALTHY, _DEAD), (3, 1, 4), strict=True)
-        lines = [f"{host} lb.soak.test # +etcdhosts weight={share} hc=tcp:{upstream_port}" for host, share in weights]
+        lines = [f"{host} lb.soak.test # +etcdhosts weight={share} hc=tcp:{health_port}" for host, share in weights]
         lines += [f"10.3.{number >> 8}.{number & 255} h{number}.soak.test" for number in range(_HOSTS)]
         daemon.write("hosts", "\n".join(lines))
         daemon.write("routes", "".join(f"10.{number}.0.0/16 1\n" for number in range(1, 256, 2)))
         daemon.write("list", self.list_text(0))
-        sections = _SECTIONS.format(upstream=upstream_port, admin=daemon.admin_port, seconds=_UPSTREAM_SECONDS)
-        daemon.configure(sections + more, server='trusted = ["127.0.0.1/32"]')
+        self._sections = _SECTIONS.format(admin=daemon.admin_port) + more
+        self.forward_to(daemon, upstreams)
+
+    def forward_to(self, daemon, upstreams):
+        """Write the daemon's configuration with these upstreams."""
+        daemon.configure(upstreams.section(_UPSTREAM_SECONDS) + self._sections, server='trusted = ["127.0.0.1/32"]')
 
     def list_text(self, version):
         names = "".join(f"0.0.0.0 b{number}.ads.test\n" for number in range(_BLOCKED))
@@ -223,7 +226,7 @@ class Model:
         return Question("cached", _query(name), is_right)
 
     def _missed(self, _):
-        return self._forwarded("missed", f"cold{next(self._misses) % _MISSED}.test")
+        return self._uncached("missed", "test")
 
     def _absent(self, _):
         query = _query(f"absent{next(self._serial_numbers)}.test")
@@ -231,6 +234,15 @@ class Model:
 
     def _firewall(self, number):
         return self._forwarded("firewall", f"v{number % 50}.vpn.test")
+
+    def _over_tls(self, _):
+        return self._uncached("tls", "tls.test")
+
+    def _over_https(self, _):
+        return self._uncached("https", "doh.test")
+
+    def _uncached(self, job, domain):
+        return self._forwarded(job, f"cold{next(self._misses[job]) % _MISSED}.{domain}")
 
     def _forwarded(self, job, name):
         address = address_for(wire_name(name))

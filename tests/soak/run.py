@@ -12,6 +12,7 @@ from typing import NamedTuple
 from tests.rig.appliance import Appliance
 from tests.rig.etcd import Cable, Etcd, etcd_binary
 from tests.rig.machine import eventually
+from tests.rig.web import Authority
 from tests.soak import faults
 from tests.soak.daemon import Daemon, small_disk
 from tests.soak.growth import watching
@@ -20,6 +21,7 @@ from tests.soak.model import Model
 from tests.soak.neighbours import HEALTHY, Neighbours
 from tests.soak.recovery import what_is_amiss
 from tests.soak.report import Report
+from tests.soak.upstreams import Upstreams
 from tests.soak.writer import Writer
 
 _RECOVERY_SECONDS = 90  # more than the longest pause before a retry
@@ -27,6 +29,7 @@ _RECOVERY_SECONDS = 90  # more than the longest pause before a retry
 SPARING_ALL = [
     *(faults.step_the_clock, faults.kill_a_build, faults.cut_etcd_off, faults.fill_the_disk),
     *(faults.starve_the_workers, faults.starve_the_builder),
+    *(faults.drop_connections, faults.forge_replies, faults.change_the_upstreams),
 ]
 SPARING_THE_SUPERVISOR = [
     *(faults.kill_a_worker, faults.stop_a_worker, faults.kill_the_builder, faults.kill_the_firewall),
@@ -46,6 +49,7 @@ class Soak:
     def __init__(self, title, pace, seed):
         self.report, self.model, self.random = Report(title), Model(), random.Random(seed)
         self.daemon = self.cable = self.load = self.writer = None
+        self.upstreams = self.spare_upstreams = None  # those that are configured, and those that a reload changes to
         self.began = time.monotonic()
         self._pace, self._seed, self._running = pace, seed, []
 
@@ -98,6 +102,9 @@ class Soak:
     def _set_up(self, stack, directory, with_etcd):
         self.daemon = daemon = stack.enter_context(Daemon(directory))
         neighbours = stack.enter_context(contextlib.closing(Neighbours()))
+        authority = Authority(directory)
+        self.upstreams = stack.enter_context(contextlib.closing(Upstreams(authority)))
+        self.spare_upstreams = stack.enter_context(contextlib.closing(Upstreams(authority)))
         elsewhere, section = daemon, ""
         if with_etcd:
             etcd = Etcd(etcd_binary("pypi"), stack.enter_context(small_disk(directory / "etcd", "1g")))
@@ -105,7 +112,7 @@ class Soak:
             self.cable = stack.enter_context(contextlib.closing(Cable(etcd.port)))
             elsewhere, section = Appliance(directory / "etcd"), etcd.section.replace(etcd.url, self.cable.url)
             elsewhere.configure(etcd.section)
-        self.model.install(daemon, neighbours.port, section)
+        self.model.install(daemon, neighbours.port, self.upstreams, section)
         daemon.start()
         self.load = Load(self.model, daemon.port, self._pace.queries, self._seed)
         self.writer = Writer(self.model, daemon, self._pace.pause, elsewhere)

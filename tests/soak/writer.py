@@ -133,7 +133,9 @@ class Writer:
 
     def _check_serial(self):
         with contextlib.suppress(dns.exception.Timeout):  # the load keeps count of what is lost
-            reply = dns.query.udp(dns.message.make_query("soak.test", "SOA"), "127.0.0.1", 1, self._daemon.port)
+            query = dns.message.make_query("soak.test", "SOA")
+            # An upstream's late reply may come to this port, if a worker had it before.
+            reply = dns.query.udp(query, "127.0.0.1", 1, self._daemon.port, ignore_unexpected=True)
             before, self._serial = self._serial, Serial(reply.answer[0][0].serial)
             if before and not self._serial > before:
                 self.complaints.append(f"the zone changed, and its serial went from {before} to {self._serial}")
