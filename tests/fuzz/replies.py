@@ -76,6 +76,10 @@ class Replies:
         if not isinstance(answer, Fault):
             self._follow(query, stream, reply, fenced(answer))
 
+    def _ages(self, lifetime):
+        """Return the ages, in milliseconds, at which to ask for an answer again before it is served stale."""
+        return 999, 1000, max(1000 * lifetime - 1, 0), 1000 * lifetime
+
     def _follow(self, query, stream, reply, answer):
         def ask(fetched=None):
             wire, why = self._engine.answer(query, TRUSTED, stream, fetched)
@@ -101,7 +105,7 @@ class Replies:
             assert {record[:4] for record in records} <= sent, "a record that the upstream never sent"
         lifetime = _lifetime_of(answer)
         self._cache.put(answer)
-        ages = sorted({0, 999, 1000, 1000 * lifetime - 1, 1000 * lifetime, 1000 * lifetime + 60_000} - {-1})
+        ages = sorted({0, *self._ages(lifetime), 1000 * lifetime + 60_000})
         for before, age in itertools.pairwise(ages):
             clock.advance(age - before)
             aged = [record._replace(ttl=record.ttl - min(age // 1000, lifetime)) for record in records]
@@ -136,6 +140,9 @@ class LongReplies(Replies):
             _reply_of(15, [b"\0\0\3%03d\0" % number for number in range(140)]),
         ]
         self.seeds = [bytes([bits]) + reply for reply in replies for bits in (_STREAM, _STREAM | _THROUGH_ALIAS)]
+
+    def _ages(self, _):
+        return (1000,)  # only one, since dnspython is slow to parse so many records
 
 
 def _lifetime_of(answer):
