@@ -113,6 +113,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rate", type=int, default=60_000, help="local queries a second")
     parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument(
+        "--only", default="", metavar="WORD", help="of the other work, only that with this in its title"
+    )
     arguments = parser.parse_args()
     enter_private_network({"gdnsd": "gdnsd"})
     resource.setrlimit(resource.RLIMIT_NOFILE, 2 * resource.getrlimit(resource.RLIMIT_NOFILE)[1:])
@@ -132,6 +135,9 @@ def main() -> None:
             "10 million names being rebuilt": partial(rebuilding, server, blocklist),
             "10,000 idle TCP connections": partial(connected, 10_000),
             "10,000 misses a second, the upstream silent": partial(flooding, names.take(10**5), 10_000),
+        }
+        works = {
+            title: work for title, work in works.items() if arguments.only in title or work is contextlib.nullcontext
         }
         results: dict[str, list[Timing]] = {title: [] for title in works}
         for title, work in arguments.rounds * list(works.items()):

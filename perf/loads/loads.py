@@ -161,7 +161,9 @@ class Loads:
             for name in self._names.take(_ASKED)
         ]
         options = ("-n", "1", *options)
-        return Load(upstream.sections, upstream.peers, lambda: questions, cached, True, options, upstream.command)
+        # A slow load would spend its rounds touching each page of an empty cache for the first time.
+        warming = self.hit.warming if "-Q" in options else cached
+        return Load(upstream.sections, upstream.peers, lambda: questions, warming, True, options, upstream.command)
 
     miss = property(lambda self: self._missing(over_udp()))
     miss20 = property(lambda self: self._missing(over_udp(), 20))

@@ -8,6 +8,7 @@ kept from halting meanwhile, as a virtual one can take milliseconds to wake.
 import contextlib
 import gc
 import itertools
+import math
 import os
 import socket
 import struct
@@ -36,6 +37,8 @@ class Timing(NamedTuple):
 
     @classmethod
     def of(cls, latencies: Sequence[float], sent: int, seconds: float) -> "Timing":
+        if len(latencies) < 2:  # as from a forwarder that has given up on its upstream for a while
+            return cls(math.inf, math.inf, sent - len(latencies), sent / seconds)
         percentiles = quantiles(latencies, n=100)
         return cls(percentiles[49] * 1e6, percentiles[98] * 1e6, sent - len(latencies), sent / seconds)
 
