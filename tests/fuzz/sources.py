@@ -10,11 +10,13 @@ import dns.message
 import dns.name
 import dns.reversename
 
-from appliance.sources import text, zone, zone_tokens
+from appliance.sources import text
 from appliance.sources.hosts import parse_hosts, read_hosts
 from appliance.sources.reverse import parse_block, zone_entries
 from appliance.sources.routes import read_routes, write_trie
 from appliance.sources.text import Document, SourceError, line_text, read_lines
+from appliance.sources.zones import limits
+from appliance.sources.zones.master_file import parse_zone
 from shm.names.writer import write_name_table
 from shm.routes.trie import Router, RouteTable
 from shm.routes.writer import UNMATCHED
@@ -129,8 +131,8 @@ class ZoneFiles(_Names):
 
     def check(self, data):
         try:
-            with mock.patch.object(zone_tokens, "MAX_GENERATED", 20):
-                entries = zone.parse_zone(_document(data), b"\1z\4test\0", []).entries
+            with mock.patch.object(limits, "MAX_GENERATED", 20):
+                entries = parse_zone(_document(data), b"\1z\4test\0", []).entries
         except SourceError:
             return
         self.serve(entries)

@@ -18,7 +18,7 @@ from appliance.control.admin_listener import MAX_CONNECTIONS
 from appliance.errors import OperatorError
 from appliance.protocol.client import call
 from appliance.sources.text import SourceError
-from appliance.sources.zone_tokens import check_generated
+from appliance.sources.zones.limits import check_generated
 from appliance.store.interface import StoreError
 from appliance.store.large_values import POINTER_MARK, Pointer, resolve
 from appliance.store.layout import open_store

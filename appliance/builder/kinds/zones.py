@@ -19,7 +19,7 @@ class ParseZone(ParseEntries):
     tolerates_bad_keys = False
 
     def parse(self, document: Document) -> Parsed:
-        from appliance.sources.zone import parse_zone  # imported late, because dnspython is slow to import
+        from appliance.sources.zones.master_file import parse_zone  # imported late, because dnspython is slow to import
 
         return parse_zone(document, self.zones[0], self.zones[1:])
 

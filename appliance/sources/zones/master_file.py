@@ -12,8 +12,8 @@ import dns.zonefile
 
 from appliance.sources.hosts import MAX_BYTES, Parsed
 from appliance.sources.text import Document, Skip, SourceError, read_text
-from appliance.sources.zone_errors import explain
-from appliance.sources.zone_tokens import LimitError, Tokens, check_generated
+from appliance.sources.zones.errors import explain
+from appliance.sources.zones.limits import LimitError, Tokens, check_generated
 from shm.names.entries import Layer, encode_entry, encode_heading
 from shm.names.table import Pseudo, Role
 from shm.primitives.rrset import DNAME, DS, MAX_ADDRESSES, MAX_TTL, NS, SOA

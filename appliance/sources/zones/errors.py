@@ -10,7 +10,7 @@ import dns.zonefile
 
 from appliance.errors import quoted
 from appliance.sources.text import is_utf8
-from appliance.sources.zone_tokens import MAX_RECORD, LimitError
+from appliance.sources.zones.limits import MAX_RECORD, LimitError
 
 _TOKEN = re.compile(r';.*|"(?:[^"\\\n]|\\.)*"|["()\n]|(?:[^\s;"()\\]|\\.)+')
 _CLASS = re.compile(r"IN|CH|CHAOS|HS|HESIOD|NONE|CLASS\d+", re.IGNORECASE)
