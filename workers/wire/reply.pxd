@@ -33,5 +33,6 @@ cdef void put_record(
     Reply* reply, Section section, size_t owner, uint16_t rtype, uint32_t ttl, const uint8_t* record, size_t size
 ) noexcept nogil
 cdef void put_records(Reply* reply, Section section, size_t owner, const Records* records) noexcept nogil
+cdef bint has_room(const Reply* reply, const Query* query, const Records* records) noexcept nogil
 cdef void put_negative_soa(Reply* reply, size_t owner, const Records* soa) noexcept nogil
 cdef size_t end_reply(Reply* reply, const Query* query) noexcept nogil

@@ -52,6 +52,13 @@ cdef void put_records(Reply* reply, Section section, size_t owner, const Records
             put_record(reply, section, owner, records.type, records.ttl, record, cursor.at - record)
 
 
+cdef bint has_room(const Reply* reply, const Query* query, const Records* records) noexcept nogil:
+    """Return whether these records would fit, and the OPT after them. It tries the OPT out in the unused room."""
+    cdef Reply trial = reply[0]
+    put_opt(&trial, query)
+    return not trial.writer.full and trial.writer.left >= <size_t>(10 * records.count + records.size)
+
+
 cdef void put_negative_soa(Reply* reply, size_t owner, const Records* soa) noexcept nogil:
     """Write the SOA of a negative answer, with its TTL limited to its MINIMUM field (RFC 2308 section 3)."""
     cdef Cursor cursor = cursor_over(soa.data, soa.size)
