@@ -14,5 +14,5 @@ FORMAT = Format("serials", 1)
 
 def write_serials(path: Path, serials: Mapping[int, int], head: object) -> None:
     zones = sorted(serials)
-    numbers = array("I", [serials[zone] % 2**32 for zone in zones])
+    numbers = array("I", [serials[zone] for zone in zones])
     write_segment(path, FORMAT, head, [array("Q", zones).tobytes(), numbers.tobytes()], 2)

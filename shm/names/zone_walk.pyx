@@ -1,16 +1,17 @@
 """Walks a whole name table, to compute each zone's digest or to list a zone's records."""
 
 from libc.stdint cimport uint8_t, uint16_t, uint64_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp
 
 from shm.names.reverse cimport Pattern, covers, take_pattern
 from shm.names.table cimport (
-    GENERATOR, OPEN_ZONE, PATTERN, PATTERNS, ZONE, ZONE_ID, NameTable, Node, Table, find_node, find_rrset,
+    CUT, GENERATOR, OPEN_ZONE, OWN, PATTERN, PATTERNS, ZONE, ZONE_ID, NameTable, Node, Table, find_node, find_rrset,
 )
+from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u64, take_u8
 from shm.primitives.name cimport Name, depth_bit, hash_name, key_from_bytes, name_from_bytes, read_name, suffix_start
 from shm.primitives.records cimport Records, take_rrset
-from shm.primitives.siphash cimport HashKey, SipState, sip_absorb, sip_finish, sip_start
+from shm.primitives.siphash cimport HashKey, SipState, sip_absorb_bytes, sip_finish, sip_start
 
 
 cdef enum:
@@ -34,21 +35,12 @@ cdef inline const uint8_t* take_node(Cursor* cursor, size_t* size, Node* node) n
     return owner
 
 
-cdef inline void absorb(SipState* state, const uint8_t* data, size_t size) noexcept nogil:
-    cdef uint64_t word
-    cdef size_t at
-    for at in range(0, size, 8):
-        word = 0
-        memcpy(&word, data + at, min(size - at, <size_t>8))
-        sip_absorb(state, word)
-
-
 cdef uint64_t record_digest(const uint8_t* owner, size_t size, uint64_t kind, Cursor record) noexcept nogil:
     """Hash one record. No secret key is used, so the result is the same on every appliance."""
     cdef HashKey key = HashKey(0, kind)
     cdef SipState state = sip_start(&key)
-    absorb(&state, owner, size)
-    absorb(&state, record.at, record.left)
+    sip_absorb_bytes(&state, owner, size)
+    sip_absorb_bytes(&state, record.at, record.left)
     return sip_finish(state).mark
 
 
@@ -124,6 +116,25 @@ cdef class Digests:
                     break
         return 0
 
+    cdef int add_glue(self, const uint8_t* apex, size_t size, const Node* node) except -1 nogil:
+        """Add the records of the name servers in a zone to the zone above it, whose transfer has them as glue."""
+        cdef Records servers = find_rrset(node, CUT if node.roles & CUT else OWN, codes.TYPE_NS)
+        cdef Cursor cursor = cursor_over(servers.data, servers.size if servers.count and size > 1 else 0)
+        cdef const uint8_t* wire
+        cdef size_t length, above = apex[0] + 1
+        cdef bint is_inside
+        cdef Name name
+        cdef Node found
+        while cursor.left:
+            length = take_u16(&cursor)
+            wire = take(&cursor, length)
+            if wire and length > size and read_name(wire, length, &name):
+                hash_name(&name, &self.key, 0)
+                is_inside = memcmp(name.wire + length - size, apex, size) == 0
+                if is_inside and find_node(self.table, &name, name.depth, &found):
+                    self.add_to_zones(apex + above, size - above, node_digest(name.wire, length, &found), -1)
+        return 0
+
     cdef int add_patterns(self, const uint8_t* owner, size_t size, const Node* node) except -1 nogil:
         """Add the digest of each reverse zone stored at this node to the zones whose records its pattern affects."""
         cdef Records records = find_rrset(node, PATTERNS, PATTERN)
@@ -156,6 +167,8 @@ def zone_digests(NameTable table not None, bytes hash_key not None):
             owner = take_node(&cursor, &size, &node)
             if owner and node.roles & ~(PATTERNS | GENERATOR):
                 digests.add_to_zones(owner, size, node_digest(owner, size, &node), 128)
+            if owner and node.roles & APEX:
+                digests.add_glue(owner, size, &node)
             if owner and node.roles & PATTERNS:
                 digests.add_patterns(owner, size, &node)
         digests.add(0, 0)

@@ -1,6 +1,7 @@
 # SipHash-1-3 with 128 bits of output, over whole 8-byte words. A state can be finished and then absorb more.
 
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint8_t, uint64_t
+from libc.string cimport memcpy
 
 
 cdef struct HashKey:
@@ -48,6 +49,19 @@ cdef inline void sip_absorb(SipState* s, uint64_t word) noexcept nogil:
     sip_round(s)
     s.v0 ^= word
     s.size += 8
+
+
+cdef inline void sip_absorb_bytes(SipState* s, const uint8_t* data, size_t size) noexcept nogil:
+    """Absorb bytes, padded with zeros to whole words."""
+    cdef uint64_t word
+    while size >= 8:
+        memcpy(&word, data, 8)
+        sip_absorb(s, word)
+        data, size = data + 8, size - 8
+    if size:
+        word = 0
+        memcpy(&word, data, size)
+        sip_absorb(s, word)
 
 
 cdef inline uint64_t sip_squeeze(SipState* s) noexcept nogil:

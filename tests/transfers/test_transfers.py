@@ -273,3 +273,25 @@ def test_a_real_secondary_takes_a_16_is_notified_and_answers_as_we_do(appliance)
         ]
         questions += [(f"{name}.z.test", "A") for name in ("www", "x.wild", "cdn", "c70", "h", "no", "x.old", "y.ent")]
         assert [theirs(*question) for question in questions] == [appliance.lookup(*question) for question in questions]
+
+
+def test_a_files_serial_is_followed_when_it_wraps_round(appliance):
+    serve(appliance)
+    for written, served in ((4000000000, 4000000000), (4294967295, 4294967295), (5, 5), (4294967290, 6), (0, 7)):
+        appliance.write("zone", ZONE.replace("2026010101", str(written)))
+        appliance.report("reload")
+        assert serial(appliance, "z.test") == appliance.status()["zones"][0]["serial"] == served
+
+
+def test_a_parent_has_the_glue_of_a_child_that_is_served_too(appliance):
+    head = "$TTL 1\n@ SOA a. b. 1 1 1 1 1\n"
+    appliance.write("parent", f"{head}@ NS a.\nkid NS ns.kid\nns.kid A 192.0.2.1")
+    appliance.write("kid", f"{head}@ NS ns\nns A 192.0.2.1\nwww A 192.0.2.9")
+    appliance.configure(
+        ALLOW + '[[zone]]\nname = "p.test"\nfile = "parent"\n[[zone]]\nname = "kid.p.test"\nfile = "kid"'
+    )
+    assert {each for each in transfer(appliance.start(), "p.test") if " A " in each} == {"ns.kid.p.test. A 192.0.2.1"}
+    appliance.write("kid", f"{head}@ NS ns\nns A 192.0.2.2\nwww A 192.0.2.9")
+    appliance.report("reload")
+    assert serial(appliance, "p.test") == 2
+    assert "ns.kid.p.test. A 192.0.2.2" in transfer(appliance, "p.test")

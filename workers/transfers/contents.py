@@ -108,6 +108,15 @@ class ZoneContents:
                 yield from (Record(name, address_type(each), head.ttl, each) for each in head.default_addresses)
             elif rtype not in (SOA, Pseudo.NOTHING) and not sent_apart:
                 yield from (Record(name, rtype, ttl, rdata) for rdata in rdatas)
+            if is_cut and rtype == NS:
+                yield from self._glue(owner, rdatas)
+
+    def _glue(self, child: bytes, servers: list[bytes]) -> Iterator[Record]:
+        """Yield the addresses that a zone below this one has for those of its name servers that are in it."""
+        for server in dict.fromkeys(each.lower() for each in servers if child in suffixes(each.lower())):
+            for role, rtype, ttl, rdatas in rrsets_of(self._view.names, self._view.manifest.hash_key, server):
+                if role & (Role.OWN | Role.HOST) and rtype in (A, AAAA):
+                    yield from (Record(server, rtype, ttl, rdata) for rdata in rdatas)
 
     def _generated(self, address: bytes) -> Iterator[Record | None]:
         """Yield the forward record of the name that a pattern generates for the address, if it is in this zone."""

@@ -157,7 +157,7 @@ class _Draft:
             serials.followed = names.segment, provisional
         if not (versions := serials.versions):
             return "", {}
-        numbers = {zone: each.serial for zone, each in versions.items()}
+        numbers = {zone: each.serial % 2**32 for zone, each in versions.items()}
         stamp, built = self._find("serials", versions)
         if not built:
             path = self._segment_dir.new_path("serials")

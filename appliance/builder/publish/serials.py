@@ -145,10 +145,17 @@ class Serials:
                 self._note(key, value, reading.changed_at[key])
 
     def _next(self, zone: int, theirs: int) -> int:
-        """A zone without a file starts from the Unix time, so its serial does not fall if the store is lost."""
+        """Return the next serial, which is the file's if that is ahead of the last one (RFC 1982).
+
+        A zone without a file follows the Unix time instead, so its serial does not fall if the store is lost. The
+        numbers here only grow, and are served modulo 2**32.
+        """
         own = self.versions[zone].serial if zone in self.versions and self.versions[zone].digest else 0
-        floor = self._floors.get(zone, int(time.time()))
-        return max(floor, max(own, theirs) + 1) if own or theirs else floor
+        floor, last = self._floors.get(zone, int(time.time())), max(own, theirs)
+        if not last:
+            return floor
+        lead = (floor - last) % 2**32
+        return last + (lead if 0 < lead < 2**31 else 1)
 
     def _note(self, key: str, value: bytes | None, revision: int) -> None:
         with contextlib.suppress(ValueError):  # a key that is not ours
