@@ -8,10 +8,10 @@ from typing import Self
 from urllib.parse import SplitResult, urlsplit
 
 from appliance.errors import OperatorError, quoted
-from appliance.sources.domain_names import parse_address, parse_name, parse_owner
+from appliance.sources.domain_names import parse_address, parse_domain, parse_name, parse_owner
 from appliance.sources.options import parse_options
 from appliance.sources.text import Document, is_utf8, read_text
-from shm.primitives.wire_names import MAX_WIRE, ROOT, is_address
+from shm.primitives.wire_names import MAX_WIRE, is_address
 
 _UPSTREAM_PORTS = {"udp": 53, "tcp": 53, "tls": 853, "https": 443}
 _UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -33,7 +33,7 @@ class DomainName(bytes):
     """A domain name in lower-case wire form. It may be the root."""
 
     def __new__(cls, text: str) -> Self:
-        return super().__new__(cls, ROOT if text == "." else parse_name(text))
+        return super().__new__(cls, parse_domain(text))
 
 
 class Mailbox(bytes):

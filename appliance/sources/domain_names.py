@@ -6,7 +6,7 @@ import socket
 import idna
 
 from appliance.errors import quoted
-from shm.primitives.wire_names import MAX_WIRE, WILDCARD_LABEL, wire_from_labels
+from shm.primitives.wire_names import MAX_WIRE, ROOT, WILDCARD_LABEL, wire_from_labels
 
 _PLAIN_NAME = re.compile(r"[a-z0-9_-]{1,63}(?:\.[a-z0-9_-]{1,63})*")
 _FOREIGN_CHARACTER = re.compile(r"[^a-z0-9_.-]")
@@ -23,6 +23,17 @@ def parse_name(text: str) -> bytes:
     if len(name) + 2 > MAX_WIRE:
         raise ValueError(f"{quoted(text)} is not a name: it has more than 253 characters")
     return wire_from_labels(name.encode().split(b"."))
+
+
+def parse_domain(text: str) -> bytes:
+    """Like `parse_name`, but it may be the root, or have a slash as a classless reverse zone does (RFC 2317)."""
+    if text == ".":
+        return ROOT
+    if classless := re.fullmatch(r"((?:\d{1,3}\.)?\d{1,3}/\d{1,3})\.(.*\.in-addr\.arpa\.?)", text, re.ASCII | re.I):
+        wire = wire_from_labels(classless[1].encode().split(b"."))[:-1] + parse_name(classless[2])
+        if len(wire) <= MAX_WIRE:
+            return wire
+    return parse_name(text)
 
 
 def _to_punycode(text: str) -> str:

@@ -189,3 +189,8 @@ def test_a_trusted_client_is_referred_unless_it_asks_for_recursion():
 def test_a_referral_tells_nobody_of_a_host_outside_the_zones():
     zone = Answerer(CONFIG, zone=f"{ZONE}inner NS printer.lan.", hosts="")
     assert lines(zone.ask("inner.z.test", client="203.0.113.9")) == ["inner.z.test. 300 NS printer.lan."]
+
+
+def test_a_classless_reverse_zone():
+    zone = Answerer('[[zone]]\nname = "0/26.2.0.192.IN-ADDR.ARPA."\nfile = "zone"', zone=HEAD + "1 PTR host.test.")
+    assert zone.lookup("1.0/26.2.0.192.in-addr.arpa", "PTR", client="203.0.113.9") == ["host.test."]
