@@ -1,22 +1,23 @@
 """Parses hosts files. Each line has an address and its names, and may have options after `# +etcdhosts`."""
 
 import re
-from collections import defaultdict
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import xxhash
 
 from appliance.errors import quoted
 from appliance.sources.domain_names import parse_address, parse_owner
+from appliance.sources.host_entries import HostEntries
 from appliance.sources.options import Check, Options, parse_options
 from appliance.sources.text import Document, Skip, SourceError, line_text, read_lines
-from shm.names.entries import DEFAULT_TTL, Layer, encode_entry, encode_heading
+from shm.names.entries import Layer
 from shm.names.table import Role
-from shm.primitives.rrset import MAX_ADDRESSES, address_type
+from shm.primitives.rrset import MAX_ADDRESSES
 from shm.primitives.wire_names import WILDCARD_LABEL, name_text, parent
 
-MAX_BYTES = 128 * 2**20
+MAX_BYTES = 2**30
 MAX_BAD_LINES = 1000  # that one document may have and still be served
 
 _MARKER = re.compile(r"(?:^|#)\s*\+etcdhosts(?:\s([^#]*)|$)", re.IGNORECASE)
@@ -34,7 +35,7 @@ class Host(NamedTuple):
 class Parsed(NamedTuple):
     """The result of parsing a document of local names: a hosts file, a zone file or a stored reverse zone."""
 
-    entries: bytes  # the encoded heading that names the document, followed by its name-table entries
+    entries: bytes | bytearray  # the encoded heading that names the document, followed by its name-table entries
     checks: list[Check]
     skipped: list[Skip]
     bad_lines: Sequence[int] = ()  # a digest of each bad line that was tolerated
@@ -42,16 +43,12 @@ class Parsed(NamedTuple):
 
 def parse_hosts(document: Document, layer: Layer = Layer.SOURCED, tolerated: Collection[int] | None = ()) -> Parsed:
     """`tolerated` has the digests of the bad lines that are only skipped. None tolerates all."""
-    hosts, skipped, bad_lines = _read(document, tolerated)
-    entries, checks = [encode_heading(document.label)], []
-    for owner, address, (weight, ttl, probe), line in hosts:
-        check = Check(owner, address, probe) if probe else None
-        if check:
-            checks.append(check)
-        wire, role = node_of(owner)
-        rtype, ttl = address_type(address), ttl or DEFAULT_TTL
-        entries.append(encode_entry(wire, role, layer, rtype, ttl, address, line, weight, check.id if check else 0))
-    return Parsed(b"".join(entries), checks, skipped, bad_lines)
+    reader = _Reader(document.label, layer, tolerated)
+    for first, chunk in read_lines(document.within(MAX_BYTES)):
+        reader.entries.add_lines(chunk, first, _plain_options, reader.add_line)
+    skipped = reader.finish()
+    checks = [Check(owner, address, options.probe) for owner, address, options, _ in reader.hosts if options.probe]
+    return Parsed(reader.entries.take(), checks, skipped, reader.bad_lines)
 
 
 def node_of(owner: bytes) -> tuple[bytes, Role]:
@@ -65,32 +62,29 @@ def read_hosts(document: Document) -> tuple[list[Host], list[Skip]]:
     One bad line raises SourceError for the whole document, since serving the rest would deny that the names on that
     line exist.
     """
-    return _read(document, ())[:2]
-
-
-def _read(document: Document, tolerated: Collection[int] | None) -> tuple[list[Host], list[Skip], list[int]]:
-    reader, skipped, bad_lines, bad = _Reader(), list[Skip](), list[int](), list[Skip]()
+    reader = _Reader(document.label, Layer.SOURCED, ())
     for first, chunk in read_lines(document.within(MAX_BYTES)):
         for number, line in enumerate(chunk.split(b"\n"), first):
-            text, _, comment = line_text(line).partition("#")
-            if not (words := text.split()):
-                continue
-            try:
-                if reason := _reason_to_skip(words) or reader.add(words, comment, number):
-                    skipped.append(Skip(document.label, number, reason))
-            except ValueError as error:
-                digest = xxhash.xxh3_64_intdigest(b" ".join(line.split()))
-                if tolerated is not None and digest not in tolerated:
-                    raise SourceError(f"{document.label}:{number}: {error}") from None
-                bad_lines.append(digest)
-                bad.append(Skip(document.label, number, str(error)))
-                if len(bad) > MAX_BAD_LINES:
-                    raise SourceError(
-                        f"{_text(bad[0])}, and more than the limit of {MAX_BAD_LINES:,} lines are bad"
-                    ) from None
-    if bad and not reader.hosts:  # it is no hosts file at all
-        raise SourceError(_text(bad[0]))
-    return reader.hosts, bad + skipped, bad_lines
+            reader.add_line(number, line)
+    return reader.hosts, reader.finish()
+
+
+def _options_in(comment: str) -> Options | None:
+    """Return the options, or None if the comment is not marked as having any."""
+    marked = _MARKER.search(comment) if comment else None
+    return parse_options((marked[1] or "").split()) if marked else None
+
+
+@lru_cache(maxsize=256)
+def _plain_options(comment: bytes) -> tuple[int, int] | None:
+    """Return a comment's weight and TTL, or None if it has a check or a mistake."""
+    try:
+        options = _options_in(text := line_text(comment))
+    except ValueError:
+        return None
+    if options is None:
+        return None if _UNMARKED_OPTION.search(text) else _NO_OPTIONS[:2]
+    return None if options.probe else options[:2]
 
 
 def _text(skip: Skip) -> str:
@@ -98,14 +92,42 @@ def _text(skip: Skip) -> str:
 
 
 class _Reader:
-    """Collects hosts line by line, and checks the rules that involve several lines of one name."""
+    """Adds hosts line by line, and checks the rules that involve several lines of one name."""
 
-    def __init__(self) -> None:
-        self.hosts: list[Host] = []
-        self._addresses: defaultdict[tuple[bytes, int], set[bytes]] = defaultdict(set)
+    def __init__(self, label: str, layer: Layer, tolerated: Collection[int] | None) -> None:
+        self.entries = HostEntries(layer)
+        self.entries.begin_file(label)
+        self.hosts: list[Host] = []  # those of the lines that `add_line` was given
+        self.bad_lines: list[int] = []
+        self._label, self._tolerated = label, tolerated
+        self._skipped, self._bad = list[Skip](), list[Skip]()
         self._checked: dict[bytes, tuple[str, int]] = {}
 
-    def add(self, words: list[str], comment: str, line: int) -> str | None:
+    def add_line(self, number: int, line: bytes) -> None:
+        text, _, comment = line_text(line).partition("#")
+        if not (words := text.split()):
+            return
+        try:
+            if reason := _reason_to_skip(words) or self._add(words, comment, number):
+                self._skipped.append(Skip(self._label, number, reason))
+        except ValueError as error:
+            digest = xxhash.xxh3_64_intdigest(b" ".join(line.split()))
+            if self._tolerated is not None and digest not in self._tolerated:
+                raise SourceError(f"{self._label}:{number}: {error}") from None
+            self.bad_lines.append(digest)
+            self._bad.append(Skip(self._label, number, str(error)))
+            if len(self._bad) > MAX_BAD_LINES:
+                raise SourceError(
+                    f"{_text(self._bad[0])}, and more than the limit of {MAX_BAD_LINES:,} lines are bad"
+                ) from None
+
+    def finish(self) -> list[Skip]:
+        """Return the lines that were skipped, the bad ones first."""
+        if self._bad and not self.entries.count:  # it is no hosts file at all
+            raise SourceError(_text(self._bad[0]))
+        return self._bad + self._skipped
+
+    def _add(self, words: list[str], comment: str, line: int) -> str | None:
         """Add a line's hosts. Returns a note if its comment looks like options but is not marked as such.
 
         If one name is bad, the others are still added before ValueError is raised.
@@ -113,12 +135,10 @@ class _Reader:
         address = parse_address(words[0])
         if len(words) == 1:
             raise ValueError(f"{words[0]} has no name after it")
-        marked = _MARKER.search(comment) if comment else None
-        options = parse_options((marked[1] or "").split()) if marked else _NO_OPTIONS
-        fault = None
+        marked, fault = _options_in(comment), None
         for word in words[1:]:
             try:
-                self._add_host(Host(parse_owner(word), address, options, line))
+                self._add_host(Host(parse_owner(word), address, marked or _NO_OPTIONS, line))
             except ValueError as error:
                 fault = fault or error
         if fault:
@@ -133,11 +153,11 @@ class _Reader:
             kind, where = self._checked.setdefault(owner, (options.probe.kind, line))
             if kind != options.probe.kind:
                 raise ValueError(f"{name_text(owner)} is checked by {kind} in line {where}; its lines must agree")
-        addresses = self._addresses[owner, len(address)]
-        if address not in addresses:
-            if len(addresses) == MAX_ADDRESSES:
-                raise ValueError(f"{name_text(owner)} has more than the limit of {MAX_ADDRESSES} addresses")
-            addresses.add(address)
+        check = Check(owner, address, options.probe).id if options.probe else 0
+        is_new = self.entries.add(owner, address, options.weight, options.ttl, check, line)
+        if is_new is None:
+            raise ValueError(f"{name_text(owner)} has more than the limit of {MAX_ADDRESSES} addresses")
+        if is_new:
             self.hosts.append(host)
         elif options.ttl:  # a repeated address keeps its first line's options, but every line's TTL counts
             self.hosts.append(Host(owner, address, Options(ttl=options.ttl), line))

@@ -1,6 +1,7 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 from shm.primitives.cursor cimport Cursor, take, take_u16, take_u32, take_u64, take_u8
+from shm.primitives.writer cimport Writer, put, put_u16, put_u32, put_u8
 
 
 cpdef enum Layer:
@@ -15,6 +16,7 @@ cpdef enum Layer:
 
 cdef enum:
     HEADING = 0  # the `role` of an entry that is a document's heading and not a record
+    ENTRY_HEAD = 28  # the bytes of an entry besides its owner and its RDATA
 
 
 cdef struct Entry:
@@ -45,3 +47,18 @@ cdef inline bint take_entry(Cursor* cursor, Entry* entry) noexcept nogil:
     entry.size = take_u16(cursor)
     entry.rdata = take(cursor, entry.size)
     return not cursor.failed
+
+
+cdef inline void put_entry(Writer* writer, const Entry* entry) noexcept nogil:
+    put_u8(writer, entry.owner_size)
+    put(writer, entry.owner, entry.owner_size)
+    put_u16(writer, entry.role)
+    put_u8(writer, entry.layer)
+    put_u16(writer, entry.type)
+    put_u32(writer, entry.ttl)
+    put_u32(writer, entry.weight)
+    put_u32(writer, entry.check >> 32)
+    put_u32(writer, entry.check & 0xFFFFFFFFU)
+    put_u32(writer, entry.line)
+    put_u16(writer, entry.size)
+    put(writer, entry.rdata, entry.size)

@@ -108,10 +108,10 @@ def sources():
         "hosts": (
             HOSTS,
             zipped("0.0.0.0 a.hosts.test\n", 128 * MIB, 1),
-            zipped("not a host, but too large to be parsed\n", 128 * MIB + 1, 1),
-            "hosts: larger than the limit of 128 MiB",
+            zipped("not a host, but too large to be parsed\n", 1024 * MIB + 1, 1),
+            "hosts: larger than the limit of 1024 MiB",
         ),
-        "zone": (ZONE, ZONE_HEAD, sparse(128 * MIB + 1), "zone: larger than the limit of 128 MiB"),
+        "zone": (ZONE, ZONE_HEAD, sparse(1024 * MIB + 1), "zone: larger than the limit of 1024 MiB"),
         "table": (ROUTE, "::/0 x", sparse(512 * MIB + 1), "table: larger than the limit of 512 MiB"),
         "header": (ROUTE, "cidr pop\n::/0 x", "cidr pop\n", "header: it has no rules"),
         "device": (LIST, "a.device.test", lambda path: path.symlink_to("/dev/zero"), "device: not a regular file"),

@@ -61,7 +61,7 @@ class ParseEntries(Job):
     def run(self, progress: Progress) -> Built:
         previous = EntriesSegment(Path(self.previous)) if self.previous else None
         held, remarks = (previous.entries, previous.remarks()) if previous else (memoryview(b""), Remarks())
-        changes = {}
+        changes: dict[str, bytes | bytearray] = {}
         labels = {document.label for document in self.documents}
         for label in {*labels_in(held), *remarks.refused} - labels if self.removed is None else self.removed:
             changes[label] = b""
@@ -83,7 +83,8 @@ class ParseEntries(Job):
                 remarks.skipped[document.label] = parsed.skipped
             if parsed.bad_lines:
                 remarks.bad_lines[document.label] = list(parsed.bad_lines)
-        entries = b"".join(merge_documents(held, changes))
+        pieces = list(filter(len, merge_documents(held, changes)))
+        entries = pieces[0] if len(pieces) == 1 else b"".join(pieces)  # a large file's are not copied
         write_segment(Path(self.path), ENTRIES_FORMAT, remarks, [entries], 1)
         skipped = list(chain(*remarks.skipped.values()))
         refused = list(islice(remarks.refused.values(), MAX_SAMPLES))

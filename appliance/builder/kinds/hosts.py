@@ -36,7 +36,7 @@ class Hosts(Kind):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         inline = parse_hosts(inline_hosts(config), Layer.INLINE)
-        self.entries, self.checks = inline.entries, inline.checks
+        self.entries, self.checks = bytes(inline.entries), inline.checks
         self.warnings = [f"{skip.source}:{skip.line}: {skip.reason}" for skip in inline.skipped]
 
     @staticmethod
