@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import ipaddress
+import random
 from pathlib import Path
 from unittest import mock
 
@@ -11,17 +12,20 @@ import dns.name
 import dns.reversename
 
 from appliance.sources import text
-from appliance.sources.hosts import parse_hosts, read_hosts
+from appliance.sources.hosts import node_of, parse_hosts, read_hosts
+from appliance.sources.options import Check
 from appliance.sources.reverse import parse_block, zone_entries
 from appliance.sources.routes import read_routes, write_trie
 from appliance.sources.text import Document, SourceError, line_text, read_lines
-from appliance.sources.zones import limits
-from appliance.sources.zones.master_file import parse_zone
+from appliance.sources.zones import master_file
+from shm.names.entries import DEFAULT_TTL, Layer, encode_entry
 from shm.names.writer import write_name_table
+from shm.primitives.rrset import address_type
 from shm.routes.trie import Router, RouteTable
 from shm.routes.writer import UNMATCHED
 from tests.fuzz.fences import fenced_array
 from tests.fuzz.served import TRUSTED, ZONE, Served, query_for
+from tests.rig.zone_spellings import ALL_TYPES, Speller
 
 
 def _document(data):
@@ -73,7 +77,24 @@ class _Names:
         return [record for rrset in dns.message.from_wire(reply).answer for record in rrset], why["stage"]
 
 
+def _split(entries):
+    found, at = [], 0
+    while at < len(entries):
+        head = 1 + entries[at] + 27
+        found.append(bytes(entries[at : at + head + int.from_bytes(entries[at + head - 2 : at + head])]))
+        at += len(found[-1])
+    return found
+
+
+def _entries_of(hosts):
+    for owner, address, (weight, ttl, probe), line in hosts:
+        check, rtype = Check(owner, address, probe).id if probe else 0, address_type(address)
+        yield encode_entry(*node_of(owner), Layer.SOURCED, rtype, ttl or DEFAULT_TTL, address, line, weight, check)
+
+
 class Hosts(_Names):
+    """The compiled reader of common lines agrees with the one that defines the format."""
+
     seeds = (
         b"192.0.2.1 a.test *.b.test # a note\n192.0.2.2 A.test.\n2001:db8::1 a.test\nfe80::1%lo0 localhost\n",
         b"192.0.2.1 a.test # +etcdhosts weight=3 ttl=60 hc=http:80/up\n192.0.2.1 a.test #+etcdhosts ttl=1\n",
@@ -86,8 +107,14 @@ class Hosts(_Names):
         try:
             hosts, _ = read_hosts(_document(data))
         except SourceError:
+            hosts = None
+        try:
+            entries = parse_hosts(_document(data)).entries
+        except SourceError:
+            assert hosts is None
             return
-        self.serve(parse_hosts(_document(data)).entries)
+        assert set(_entries_of(hosts)) == set(_split(entries)[1:])
+        self.serve(entries)
         for owner, address, _, _ in hosts[-3:]:
             name = dns.name.from_wire(owner.replace(b"\1*", b"\1?"), 0)[0]
             records, _ = self.ask(name, "A" if len(address) == 4 else "AAAA")
@@ -124,16 +151,25 @@ class ReversePatterns(_Names):
 
 
 class ZoneFiles(_Names):
-    """dnspython reads them, so this is for our checks around it, and the table that is made of the result."""
+    """The result does not depend on how the reads fall."""
 
-    seeds = (ZONE.encode(), b"$TTL 1\n@ SOA a b 1 2 3 4 5\n NS a\n$GENERATE 1-3 h$ A 10.0.0.$\nx.other. TXT t\n")
-    words, max_size = (b"$ORIGIN ", b" CNAME ", b" DNAME ", b" NS ", b"*.", b" TYPE41 \\# 0", b"\\000"), 3000
+    seeds = (
+        ZONE.encode(),
+        b'$TTL 1\n@ SOA a b 1 2 3 4 5\n NS a\n$GENERATE 1-3 h${1,3,n} MX "1 m$"\nx.other. TXT t\n',
+        *(Speller(random.Random(at)).zone(ALL_TYPES[at:], 4).encode() for at in range(0, len(ALL_TYPES), 4)),
+    )
+    words = (b"$ORIGIN ", b" CNAME ", b" DNAME ", b" NS ", b"*.", b" TYPE41 \\# 0", b"\\000", b"\xc2\xa0", b"\\\n")
+    max_size = 3000
 
     def check(self, data):
-        try:
-            with mock.patch.object(limits, "MAX_GENERATED", 20):
-                entries = parse_zone(_document(data), b"\1z\4test\0", []).entries
-        except SourceError:
+        def parse():
+            with contextlib.suppress(SourceError), mock.patch.object(master_file, "MAX_GENERATED", 20):
+                return master_file.parse_zone(_document(data), b"\1z\4test\0", [b"\5child\1z\4test\0"]).entries
+
+        entries = parse()
+        with mock.patch.object(text, "_READ_SIZE", 16):
+            assert parse() == entries
+        if not entries:
             return
         self.serve(entries)
         assert self.ask("z.test", "NS")[0]

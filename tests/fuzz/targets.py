@@ -33,7 +33,7 @@ TARGETS = {
     "hosts": Entry("sources.Hosts", 60, 600),
     "routes": Entry("sources.Routes", 60, 400),
     "reverse": Entry("sources.ReversePatterns", 60, 600),
-    "zone": Entry("sources.ZoneFiles", 60, 200),
+    "zone": Entry("sources.ZoneFiles", 600, 1000),
     "segment-files": Entry("segments.Files", 60, 2000),
     "segment-arrays": Entry("segments.Arrays", 60, 800),
     "corefile": Entry("converters.Corefile", 60, 400),

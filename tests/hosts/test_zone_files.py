@@ -102,7 +102,23 @@ def test_a_stranger_asks(zone, question, rcode, expected):
 
 def test_a_record_outside_the_zone_is_reported(zone):
     assert [(skip.line, skip.reason) for skip in zone.feeds[1].latest.samples] == [
-        (30, "other.test. is outside the zone")
+        (27, "ns.child.z.test. is in the zone child.z.test., whose own records are served"),
+        (30, "other.test. is outside the zone"),
+    ]
+
+
+def test_whatever_is_dropped_or_merged_is_reported():
+    text = "a CNAME b\nA CNAME B\nm 9 MX 1 b\nm 9 MX 2 c\na CNAME m\nm 9 MX 2 C\nm 5 MX 3 d\n"
+    zone = Answerer(CONFIG, zone=HEAD + text, hosts="")
+    assert [(skip.line, skip.reason) for skip in zone.feeds[1].latest.samples] == [
+        (4, "a.z.test. can have only one CNAME record, so a later one replaces this"),
+        (5, "a.z.test. can have only one CNAME record, so a later one replaces this"),
+        (9, "m.z.test. has this MX record already"),
+        (10, "m.z.test. has MX records with TTLs of 9 and 5; all get the lowest"),
+    ]
+    assert lines(zone.ask("a.z.test", "MX")) == [
+        "a.z.test. 1 CNAME m.z.test.",
+        *(f"m.z.test. 5 MX {number} {name}.z.test." for number, name in enumerate("bcd", 1)),
     ]
 
 
@@ -132,7 +148,10 @@ HEAD = "$TTL 1\n@ SOA a b 1 1 1 1 1\n@ NS a\n"
         (HEAD + "a A 192.0.2.1\n; note\n\n AAAA 192.0.2.1", "zone:7: 'a.z.test.': '192.0.2.1' is not valid"),
         (HEAD + "a A 192.0.2.1\na CNAME b\n", "zone:5: 'a': a name with a CNAME can have no other records"),
         (HEAD + "a SOA a b 1 1 1 1 1", "zone:4: 'a': a SOA belongs only at the zone's own name"),
-        (HEAD + "$INCLUDE other", "zone:4: '$INCLUDE': other files are not read"),
+        (HEAD + "$INCLUDE", "zone:4: '$INCLUDE': expected a file"),
+        (HEAD + "$GENERATE 1-300 a$ A 192.0.2.$", "zone:4: 'a256': '192.0.2.256' is not valid"),
+        (HEAD + "a TXT \\9", "zone:4: 'a': a backslash goes before"),
+        (HEAD + "a DS 1 8 2 00", "zone:4: 'a': '1 8 2 00' is not valid"),
         (HEAD + "$TTL soon", "zone:4: '$TTL': expected a TTL such as"),
         (HEAD + "$ORIGN a.", "zone:4: '$ORIGN': the directives are"),
         (HEAD + "$GENERATE 1-2 a$ A 192.0.2.$\n$GENERATE x", "zone:5: '$GENERATE': expected a range"),
@@ -157,7 +176,7 @@ HEAD = "$TTL 1\n@ SOA a b 1 1 1 1 1\n@ NS a\n"
         (HEAD + f'a TXT "{256 * "b"}"', "zone:4: 'a': a string has more than 255 bytes; split it"),
         (HEAD.encode() + b"\xe4 A 192.0.2.1", "zone:4: it is not UTF-8"),
         (HEAD + "$GENERATE 1-999999999 a$ A 192.0.2.1", "more than the limit"),
-        (HEAD + "*.a NS b\n", "zone:4: *.a.z.test. is a wildcard"),
+        (HEAD + "*.a NS b\n", "zone:4: '*.a': it is a wildcard"),
     ],
 )
 def test_a_wrong_zone_is_refused_and_its_names_are_not_denied(text, message):

@@ -17,8 +17,8 @@ from appliance.config.schema import Config, Server
 from appliance.control.admin_listener import MAX_CONNECTIONS
 from appliance.errors import OperatorError
 from appliance.protocol.client import call
-from appliance.sources.text import SourceError
-from appliance.sources.zones.limits import check_generated
+from appliance.sources.text import Document, SourceError
+from appliance.sources.zones import master_file
 from appliance.store.interface import StoreError
 from appliance.store.large_values import POINTER_MARK, Pointer, resolve
 from appliance.store.layout import open_store
@@ -155,13 +155,13 @@ def sources():
             ZONE,
             ZONE_HEAD + "$GENERATE 0-9999999/1000000 b$ A 192.0.2.1",
             ZONE_HEAD + "$GENERATE ( 1-999999999 b$ A 192.0.2.1 )",
-            "generate:5: $GENERATE makes more than the limit of 1,048,576 records",
+            "generate:5: $GENERATE makes more than the limit of 16,777,216 records",
         ),
         "set": (
             ZONE,
             ZONE_HEAD + lines("b TXT {0:0250}", 247),
             ZONE_HEAD + lines("b TXT {0:0250}", 248),
-            "set:5: b.set.test. has more records of one type than a message can carry",
+            "set:252: b.set.test. has more records of one type than a message can carry",
         ),
     }
 
@@ -212,15 +212,20 @@ def test_regex_rules_that_do_not_fit_one_set_are_all_matched():
 @pytest.mark.parametrize(
     ("line", "limit"),
     [
-        ("$GENERATE 1-524288 a$ A 0.0.0.0\n", "1,048,576 records"),
-        (f"$generate 1-1024 a TXT {65530 * 'b'}\n", "128 MiB"),
+        ("$GENERATE 1-500 a$ A 0.0.0.0\n", "1,000 records"),
+        (f"$generate 1-8 a$ TXT {200 * (250 * 'b' + ' ')}\n", "1 MiB"),
     ],
     ids=["records", "bytes"],
 )
-def test_what_is_generated_is_added_up(line, limit):
-    check_generated(2 * line, "zone")
-    with pytest.raises(SourceError, match=f"zone:3: .* the limit of {limit}"):
-        check_generated(2 * line + "$GENERATE 1-1 a A 0.0.0.0\n", "zone")
+def test_what_is_generated_is_added_up(line, limit, monkeypatch):
+    def parse(count):
+        master_file.parse_zone(Document("zone", data=(ZONE_HEAD + count * line).encode()), b"\0", [])
+
+    monkeypatch.setattr(master_file, "MAX_GENERATED", 1000)
+    monkeypatch.setattr(master_file, "MAX_BYTES", MIB)
+    parse(2)
+    with pytest.raises(SourceError, match=f"zone:7: .* the limit of {limit}"):
+        parse(3)
 
 
 CHECK, CONVERT = ["check", "-c"], ["convert", "corefile"]

@@ -71,7 +71,8 @@ class Feed:
 
     def stamp(self, content: str) -> str:
         """The stamp of a version. `content` is any text that changes whenever the source's content does."""
-        return f"{VERSION} {content} {xxhash.xxh3_64_hexdigest(msgspec.msgpack.encode(self.source.recipe))}"
+        recipe = xxhash.xxh3_64_hexdigest(msgspec.msgpack.encode(self.source.recipe), self.source.parser_version - 1)
+        return f"{VERSION} {content} {recipe}"
 
     def unchanged(self, content: str) -> Built | None:
         """The last good version, if it was built from this content."""
@@ -80,12 +81,12 @@ class Feed:
             return None
         return last_good if last_good and last_good.stamp == self.stamp(content) else None
 
-    async def build_file(self, document: Document, content: str) -> Built:
+    async def build_file(self, document: Document, content: str, included_bytes: int = 0) -> Built:
         """Builds a version from a file, unless it is unchanged. `stamp` describes `content`."""
         if same := self.unchanged(content):
             return same
         path = document.path or ""
-        weight = _weight(stat_file(document.label, path).st_size, begins_with(path, GZIP_MAGIC))
+        weight = _weight(stat_file(document.label, path).st_size, begins_with(path, GZIP_MAGIC)) + included_bytes
         return await self._build(self.stamp(content), [document], weight + _DATABASE_WEIGHT * is_database(path))
 
     async def build_values(self, content: str, documents: list[Document], removed: list[str] | None = None) -> Built:
@@ -141,7 +142,7 @@ class Feed:
                 str(path), stamp, documents, segment_dir.hash_key, last_good, self._tolerated(), base_path, removed
             )
         )
-        weight = weight * self.source.parse_cost + segment_dir.weight_of([base])
+        weight += segment_dir.weight_of([base])
         try:
             return await segment_dir.runner.run(
                 job, weight, self._report, replaces_served=bool(last_good and last_good.rules)

@@ -11,7 +11,7 @@ import asyncio
 import contextlib
 import logging
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from time import monotonic
 
@@ -51,7 +51,7 @@ class FileWatch:
         file = _real(path)
         if file not in self._modified or is_database(path):  # SQLite has its own locks
             return False
-        is_touched = _size(file) == self._whole_sizes.get(file)
+        is_touched = file_size(file) == self._whole_sizes.get(file)
         if monotonic() - self._modified[file] < (TOUCH_SECONDS if is_touched else WRITER_SECONDS):
             return True
         del self._modified[file]
@@ -75,20 +75,21 @@ class FileWatch:
                 elif event.path:
                     self._modified.pop(event.path, None)
                     if event.path in self._whole_sizes:
-                        self._whole_sizes[event.path] = _size(event.path)
+                        self._whole_sizes[event.path] = file_size(event.path)
 
     async def poll(
-        self, paths: Iterable[str], changed: Callable[[str], None], waiting: Callable[[str, bool], None]
+        self, paths: Collection[str], changed: Callable[[str], None], waiting: Callable[[str, bool], None]
     ) -> None:
         """Reports each file once at the start, and then whenever it has changed and stood still for one period.
 
-        `waiting` is told, for each file that has changed, whether that report waits for a writer.
+        `waiting` is told, for each file that has changed, whether that report waits for a writer. `paths` may change.
         """
         seen = dict.fromkeys(paths, "?")
         reported, databases = dict(seen), set[str]()
         files = set(map(_real, seen))
         self._whole_sizes = {file: size for file, size in self._whole_sizes.items() if file in files}
-        while seen:
+        while seen := {path: seen.get(path, "?") for path in paths}:
+            reported = {path: reported.get(path, "?") for path in seen}
             for path, before in seen.items():
                 seen[path] = stamp = file_stamp(path, path in databases)
                 if stamp != before:
@@ -97,13 +98,13 @@ class FileWatch:
                 if stamp != reported[path] and (stamp == before or path in databases):
                     waiting(path, is_open := self.is_being_written(path))
                     if not is_open:
-                        reported[path], self._whole_sizes[_real(path)] = stamp, _size(Path(path))
+                        reported[path], self._whole_sizes[_real(path)] = stamp, file_size(Path(path))
                         changed(path)
             await asyncio.sleep(_POLL_SECONDS)
 
     def _watch_around(self, path: str) -> None:
         file = _real(path)
-        self._whole_sizes.setdefault(file, None if file in self._modified else _size(file))
+        self._whole_sizes.setdefault(file, None if file in self._modified else file_size(file))
         with contextlib.suppress(OSError):
             if self._inotify:  # each time, since a directory that was made anew has lost its watch
                 self._inotify.add_watch(file.parent, _EVENTS)
@@ -114,7 +115,7 @@ def _real(path: str) -> Path:
     return Path(os.path.realpath(path))
 
 
-def _size(file: Path) -> int | None:
+def file_size(file: Path) -> int | None:
     try:
         return file.stat().st_size
     except OSError:

@@ -10,31 +10,35 @@ from appliance.config.schema import Config
 from appliance.config.values import Location
 from appliance.sources.hosts import Parsed
 from appliance.sources.text import Document
+from appliance.sources.zones.includes import find_includes
+from appliance.sources.zones.master_file import MAX_BYTES, parse_zone
 from shm.primitives.wire_names import name_text, suffixes
 
 
 class ParseZone(ParseEntries):
     zones: tuple[bytes, ...]  # the zone's apex, and then those of the configured zones below it
+    may_include: bool = False
 
     tolerates_bad_keys = False
 
     def parse(self, document: Document) -> Parsed:
-        from appliance.sources.zones.master_file import parse_zone  # imported late, because dnspython is slow to import
-
-        return parse_zone(document, self.zones[0], self.zones[1:])
+        return parse_zone(document, self.zones[0], self.zones[1:], self.may_include)
 
 
 class ZoneSource(Source):
     kind = "zone"
-    parse_cost = 10  # dnspython is that much slower than our own parsers
-    holds_names = needs_a_key = True
+    parser_version = 2
+    holds_names = needs_a_key = may_include = True
     may_have_checks = False
 
     def __init__(self, file: Location, apex: bytes, apexes_below: Iterable[bytes] = ()) -> None:
         super().__init__(file, variant=(name_text(apex),), recipe=(bytes(apex), *apexes_below))
 
     def job(self, new: NewVersion) -> Job:
-        return ParseZone(new.path, new.stamp, new.documents, None, None, self.recipe)
+        return ParseZone(new.path, new.stamp, new.documents, None, None, self.recipe, self.key.place == "file")
+
+    def included_files(self, path: str) -> list[str]:
+        return find_includes(path, MAX_BYTES)
 
 
 class Zones(Kind):

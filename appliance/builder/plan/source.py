@@ -27,7 +27,8 @@ class Source:
     """Each kind of data that reads sources has a subclass, which sets `kind` and makes the job."""
 
     kind: ClassVar[str]  # shown by `status`, stored, and the beginning of its segments' file names
-    parse_cost: ClassVar[int] = 1  # how many times as long as a blocklist it takes to parse the same number of bytes
+    parser_version: ClassVar[int] = 1  # raise it when a file would be read otherwise, so that an upgrade reads it again
+    may_include: ClassVar[bool] = False  # as a local file, it may name further files, which `included_files` finds
     holds_names: ClassVar[bool] = False  # its segment holds entries, which go into the name table
     may_have_checks: ClassVar[bool] = True  # its names may have health checks; False saves looking for them
     may_be_huge: ClassVar[bool] = False  # so a reload publishes the new configuration without waiting for its rebuild
@@ -56,6 +57,10 @@ class Source:
 
     def job(self, new: NewVersion) -> Job:
         raise NotImplementedError
+
+    def included_files(self, path: str) -> list[str]:
+        """Return the other files that the job would read for this one. This runs on a thread."""
+        return []
 
 
 def in_store(target: str) -> Location:

@@ -1,98 +1,120 @@
-"""Parses master files (RFC 1035 section 5) with dnspython, adds the checks that it lacks, and encodes the entries."""
+"""Parses a master file as BIND does (RFC 1035 section 5), into name-table entries, following its directives."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
-import dns.exception
-import dns.name
-import dns.rdataclass
-import dns.rdataset
-import dns.rdatatype
-import dns.zone
-import dns.zonefile
+from appliance.sources.hosts import Parsed
+from appliance.sources.text import Document, SourceError, read_lines
+from appliance.sources.zones.errors import A_TTL, record_fault, text_of
+from appliance.sources.zones.generate import Generator
+from appliance.sources.zones.includes import MAX_DEPTH, MAX_INCLUDES, included_path
+from appliance.sources.zones.records import RecordReader
+from appliance.sources.zones.rrsets import RRsets
+from appliance.sources.zones.scanner import LimitError
+from shm.primitives.wire_names import name_text
 
-from appliance.sources.hosts import MAX_BYTES, Parsed
-from appliance.sources.text import Document, Skip, SourceError, read_text
-from appliance.sources.zones.errors import explain
-from appliance.sources.zones.limits import LimitError, Tokens, check_generated
-from shm.names.entries import Layer, encode_entry, encode_heading
-from shm.names.table import Pseudo, Role
-from shm.primitives.rrset import DNAME, DS, MAX_ADDRESSES, MAX_TTL, NS, SOA
-from shm.primitives.wire_names import WILDCARD_LABEL, parent, suffixes
-
-_MAX_RRSET_BYTES = 65000  # leaves a TCP message room for the rest
-
-_Lines = dict[tuple[dns.name.Name, int], int]  # the line on which each RRset begins, by owner and type
+MAX_BYTES = 2**30  # of a zone's text, with what it includes and generates
+MAX_GENERATED = 2**24
 
 
-def parse_zone(document: Document, apex: bytes, children: Sequence[bytes]) -> Parsed:
-    """Parse the zone file for `apex` into name-table entries.
-
-    `children` are the zones below it that shardns also serves. Records in those zones are ignored here, except for the
-    NS and DS records of their delegations.
-    """
-    text = read_text(document.within(MAX_BYTES)).replace("\xa0", " ")
-    check_generated(text, document.label)
-    origin = dns.name.from_wire(apex, 0)[0]
-    zone, lines, skipped = _read(document.label, text, origin)
-    for rtype in (dns.rdatatype.SOA, dns.rdatatype.NS):
-        if not zone.get_rdataset(origin, rtype):
-            raise SourceError(f"{document.label}: no {rtype.name} record at {origin}; is this that zone's file?")
-    entries = [encode_heading(document.label)]
-    for name, rrset in zone.iterate_rdatasets():
-        owner, line = name.to_digestable(), lines[name, rrset.rdtype]
-        above = suffixes(owner)
-        if not any(child in above and not (child == owner and rrset.rdtype in (NS, DS)) for child in children):
-            try:
-                entries += _entries(above, owner == apex, rrset, line)
-            except ValueError as error:
-                raise SourceError(f"{document.label}:{line}: {name} {error}") from None
-    return Parsed(b"".join(entries), [], skipped)
+def parse_zone(document: Document, apex: bytes, children: Sequence[bytes], may_include: bool = False) -> Parsed:
+    """`children` are the zones below `apex` that shardns also serves. `may_include` is for a local file."""
+    rrsets = _Zone(RRsets(apex, children, set()), may_include).read(document, apex)
+    if rrsets.replaced:
+        rrsets = _Zone(RRsets(apex, children, rrsets.replaced), may_include).read(document, apex)
+    if lacking := rrsets.lacking():
+        origin = name_text(apex).removesuffix(".")
+        raise SourceError(f"{document.label}: no {lacking} record at {origin}.; is this that zone's file?")
+    return Parsed(rrsets.take(), [], rrsets.skipped)
 
 
-def _read(label: str, text: str, origin: dns.name.Name) -> tuple[dns.zone.Zone, _Lines, list[Skip]]:
-    zone = dns.zone.Zone(origin, relativize=False)
-    tokens = Tokens(text, label)
-    lines: _Lines = {}
-    skipped = []
+class _Zone:
+    def __init__(self, rrsets: RRsets, may_include: bool) -> None:
+        self._rrsets, self._may_include = rrsets, may_include
+        self._files: list[Document] = []  # the one that is being read, after those that include it
+        self._bytes = self._generated = self._included = 0
 
-    class Reader(dns.zonefile.Reader):
-        def _eat_line(self) -> None:  # dnspython calls this to drop an out-of-zone record silently
-            skipped.append(Skip(label, tokens.where()[1], f"{self.last_name} is outside the zone"))
-            while not tokens.get().is_eol_or_eof():
-                pass
+    def read(self, document: Document, apex: bytes) -> RRsets:
+        self._read_file(document, RecordReader(self._rrsets, apex, apex))
+        return self._rrsets
 
-    def note(_: object, name: dns.name.Name, rrset: dns.rdataset.Rdataset) -> None:
-        lines.setdefault((name, rrset.rdtype), tokens.where()[1] - 1)
-        if len(rrset) > MAX_ADDRESSES:
-            raise LimitError(f"{name} has more than the limit of {MAX_ADDRESSES} records of one type")
+    def _read_file(self, document: Document, reader: RecordReader) -> None:
+        self._files.append(document)
+        self._rrsets.begin_file(document.label)
+        self._read(reader, (chunk for _, chunk in read_lines(document.within(MAX_BYTES))))
+        self._files.pop()
 
-    with zone.writer(True) as transaction:
-        transaction.check_put_rdataset(note)
-        reader = Reader(tokens, dns.rdataclass.IN, transaction, allow_include=False)
+    def _read(self, reader: RecordReader, chunks: Iterable[bytes]) -> None:
         try:
-            reader.read()
-        except (dns.exception.DNSException, ValueError) as error:
-            number, cause = explain(error, text, tokens.record_line, tokens.last_line, str(reader.last_name))
-            raise SourceError(f"{label}:{number}: {cause}") from None
-    return zone, lines, skipped
+            for chunk in chunks:
+                self._count(0 if reader.only_line else len(chunk))
+                reader.feed(chunk)
+                while words := reader.next_directive():
+                    self._follow(reader, words[0].upper(), words[1:])
+            reader.finish()
+        except LimitError as error:
+            raise SourceError(f"{self._files[-1].label}:{reader.only_line or reader.record_line}: {error}") from None
+        except ValueError as error:
+            words, line = reader.words(), reader.only_line or max(reader.record_line, reader.reached_line)
+            owner = text_of(words[0]) if words and not reader.is_indented else f"{name_text(reader.owner)}."
+            raise SourceError(f"{self._files[-1].label}:{line}: {record_fault(str(error), words, owner)}") from None
 
+    def _count(self, size: int) -> None:
+        self._bytes += size
+        if self._bytes > MAX_BYTES:
+            raise LimitError(
+                f"with what it includes and generates, the zone is past the limit of {MAX_BYTES >> 20} MiB"
+            )
 
-def _entries(above: list[bytes], at_apex: bool, rrset: dns.rdataset.Rdataset, line: int) -> Iterator[bytes]:
-    """Validate and encode one RRset. `above` has the suffixes of its owner, ending with the owner itself."""
-    owner, rtype = above[-1], int(rrset.rdtype)
-    rdatas = [record.to_wire() or b"" for record in rrset]
-    wildcard = owner.startswith(WILDCARD_LABEL)
-    if sum(12 + len(rdata) for rdata in rdatas) > _MAX_RRSET_BYTES:
-        raise ValueError("has more records of one type than a message can carry")
-    if dns.rdatatype.is_metatype(rrset.rdtype) or not rtype or (rtype == SOA and not at_apex):
-        raise ValueError(f"cannot have a record of type {dns.rdatatype.to_text(rrset.rdtype)}")
-    if wildcard and rtype in (NS, DNAME):
-        raise ValueError("is a wildcard, where NS and DNAME have no defined meaning (RFC 4592 section 4)")
-    places = [(owner, Role.CUT if rtype == NS and not at_apex else Role.OWN)]
-    places += [(parent(owner), Role.STAR)] * wildcard + [(owner, Role.REDIRECT)] * (rtype == DNAME)
-    ttl = rrset.ttl if rrset.ttl <= MAX_TTL else 0
-    for wire, role in places:
-        yield from (encode_entry(wire, role, Layer.ZONE_FILE, rtype, ttl, rdata, line) for rdata in rdatas)
-    for suffix in above[:-1]:
-        if suffix.startswith(WILDCARD_LABEL):  # a wildcard that is an empty non-terminal
-            yield encode_entry(parent(suffix), Role.STAR, Layer.ZONE_FILE, Pseudo.NOTHING, 0, b"", line)
+    def _follow(self, reader: RecordReader, directive: bytes, words: list[bytes]) -> None:
+        match directive, words:
+            case b"$TTL", [ttl] if reader.ttl_from(ttl) >= 0:
+                reader.default_ttl = reader.ttl_from(ttl)
+            case b"$TTL", _:
+                raise ValueError(f"expected {A_TTL}")
+            case b"$ORIGIN", [name]:
+                reader.origin = reader.name_from(name)
+            case b"$ORIGIN", _:
+                raise ValueError("expected one name, such as example.com.")
+            case b"$INCLUDE", [file, *origin] if len(origin) <= 1:
+                self._include(reader, file, reader.name_from(origin[0]) if origin else reader.origin)
+            case b"$INCLUDE", _:
+                raise ValueError("expected a file, and at most an origin for its names")
+            case b"$GENERATE", _:
+                self._generate(reader, Generator(words))
+            case b"$DATE", [_]:  # BIND writes this into dumps
+                pass
+            case _:
+                raise ValueError("the directives are $TTL, $ORIGIN, $INCLUDE and $GENERATE")
+
+    def _include(self, reader: RecordReader, file: bytes, origin: bytes) -> None:
+        including = self._files[-1]
+        if not (self._may_include and including.path):
+            raise ValueError("only a local file can include others; put that file's records here")
+        self._included += 1
+        if len(self._files) > MAX_DEPTH:
+            raise LimitError(f"files include one another past the limit of {MAX_DEPTH} deep")
+        if self._included > MAX_INCLUDES:
+            raise LimitError(f"the zone includes more than the limit of {MAX_INCLUDES:,} files")
+        path, inner = included_path(including.path, file), self._nested(reader, origin)
+        try:
+            document = Document(path, path).within(MAX_BYTES)
+        except SourceError as error:
+            raise ValueError(str(error)) from None
+        self._read_file(document, inner)
+        reader.default_ttl, reader.last_ttl = inner.default_ttl, inner.last_ttl
+        self._rrsets.begin_file(including.label)
+
+    def _generate(self, reader: RecordReader, generator: Generator) -> None:
+        self._generated += len(generator.numbers)
+        if self._generated > MAX_GENERATED:
+            raise LimitError(f"$GENERATE makes more than the limit of {MAX_GENERATED:,} records")
+        self._count(generator.size)
+        inner = self._nested(reader, reader.origin)
+        inner.only_line = reader.record_line
+        self._read(inner, generator.chunks())
+        reader.last_ttl = inner.last_ttl
+
+    def _nested(self, reader: RecordReader, origin: bytes) -> RecordReader:
+        inner = RecordReader(self._rrsets, origin, reader.owner)
+        inner.default_ttl, inner.last_ttl = reader.default_ttl, reader.last_ttl
+        return inner
