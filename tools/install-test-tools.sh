@@ -26,8 +26,8 @@ for server in $servers; do
 done
 
 missing=$(lacking chromedriver:chromium-driver chromium:chromium clang:clang curl:curl dnsperf:dnsperf git:git \
-    ip:iproute2 ipset:ipset mount:mount nft:nftables openssl:openssl setpriv:util-linux systemd-analyze:systemd systemd-socket-activate:systemd \
-    taskset:util-linux unshare:util-linux)
+    ip:iproute2 ipset:ipset mount:mount named-checkzone:bind9-utils nft:nftables openssl:openssl setpriv:util-linux \
+    systemd-analyze:systemd systemd-socket-activate:systemd taskset:util-linux unshare:util-linux)
 for need in $linked; do
     program=$unpacked/usr/sbin/${need%:*}
     [ -x "$program" ] || program=$unpacked/usr/bin/${need%:*}

@@ -12,8 +12,8 @@ import time
 import dns.edns
 import dns.flags
 import psutil
-from appliance.api.reverse_pb2 import ReverseZone
 
+from appliance.api.reverse_pb2 import ReverseZone
 from appliance.errors import OperatorError
 from appliance.protocol.client import call
 from appliance.protocol.messages import ReloadReport
