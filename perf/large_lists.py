@@ -6,14 +6,11 @@ import contextlib
 import subprocess
 import sys
 import tempfile
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import median
-
-import psutil
 
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.fetch.feed import Feed
@@ -28,6 +25,7 @@ from appliance.sources.text import Document
 from perf.loads.names import Names
 from perf.rig import servers
 from perf.rig.isolation import enter_private_network
+from perf.rig.memory import peak_memory
 from perf.rig.rounds import Contender, heading, interleave, measure, pinned, ratios, row, spread
 from perf.rig.servers import Server
 from shm.blocklist.rules import Kind
@@ -37,33 +35,6 @@ _QUERIES = 1_000_000
 _CHECKED = 2000
 _RESTARTS = 9
 _LARGEST_FILE = 200_000_000  # names; a longer list is streamed
-
-
-@contextlib.contextmanager
-def peak_memory() -> Iterator[list[int]]:
-    """The most anonymous memory that this process's descendants, and what it has added itself, held together."""
-
-    def anonymous(process: psutil.Process) -> int:
-        with contextlib.suppress(psutil.Error):
-            info = process.memory_info()
-            return int(info.rss - info.shared)
-        return 0
-
-    def sample() -> None:
-        own = psutil.Process()
-        before = {each.pid: anonymous(each) for each in [own, *own.children(recursive=True)]}
-        while not done.wait(0.05):
-            processes = [own, *own.children(recursive=True)]
-            peak[0] = max(peak[0], sum(max(anonymous(each) - before.get(each.pid, 0), 0) for each in processes))
-
-    peak, done = [0], threading.Event()
-    sampler = threading.Thread(target=sample)
-    sampler.start()
-    try:
-        yield peak
-    finally:
-        done.set()
-        sampler.join()
 
 
 def check_answers(server: Server, names: Names, count: int) -> None:

@@ -112,6 +112,11 @@ class Server:
         user = sum(process.cpu_times().user for process in self._processes)
         return Cpu(user, sum(time.clock_gettime(_cpu_clock(process.pid)) for process in self._processes))
 
+    def cpu_with_children(self) -> float:
+        """Return the total CPU seconds, with those of the processes that have ended, such as builds."""
+        ended = (process.cpu_times() for process in self._processes)
+        return self.cpu().total + sum(each.children_user + each.children_system for each in ended)
+
     def memory(self) -> int:
         """Return the PSS of all the server's processes, in bytes."""
         return sum(process.memory_full_info().pss for process in self._processes)
