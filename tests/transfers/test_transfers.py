@@ -295,3 +295,12 @@ def test_a_parent_has_the_glue_of_a_child_that_is_served_too(appliance):
     appliance.report("reload")
     assert serial(appliance, "p.test") == 2
     assert "ns.kid.p.test. A 192.0.2.2" in transfer(appliance, "p.test")
+
+
+def test_a_serial_of_0_rises_too(appliance):
+    appliance.write("zone", text := ZONE.replace("2026010101", "0"))
+    appliance.configure('[[zone]]\nname = "z.test"\nfile = "zone"')
+    assert serial(appliance.start(), "z.test") == 0
+    appliance.write("zone", f"{text}new A 192.0.2.1")
+    appliance.report("reload")
+    assert serial(appliance, "z.test") == 1

@@ -78,7 +78,9 @@ class Serials:
                 async with asyncio.timeout(_STORE_TIMEOUT if all_have_one else None):
                     await self._agree(changed, settled)
         local = {
-            zone: Version(digest, self._next(zone, 0), False) for zone, digest in changed.items() if zone not in settled
+            zone: Version(digest, self._next(zone, None), False)
+            for zone, digest in changed.items()
+            if zone not in settled
         }
         self.versions = {zone: settled.get(zone) or local.get(zone) or before[zone] for zone in contents.digests}
 
@@ -114,7 +116,7 @@ class Serials:
                     settled[zone] = theirs
                 elif len(proposals) < _BATCH:
                     is_ahead = own and own.digest == digests[zone] and (not theirs or theirs.serial < own.serial)
-                    serial = least if is_ahead else self._next(zone, theirs.serial if theirs else 0)
+                    serial = least if is_ahead else self._next(zone, theirs)
                     proposals[zone] = Version(digests[zone], serial, True)
             if not proposals or await self._write(proposals):
                 settled |= proposals
@@ -144,16 +146,17 @@ class Serials:
             for key, value in reading.values.items():
                 self._note(key, value, reading.changed_at[key])
 
-    def _next(self, zone: int, theirs: int) -> int:
+    def _next(self, zone: int, theirs: Version | None) -> int:
         """Return the next serial, which is the file's if that is ahead of the last one (RFC 1982).
 
         A zone without a file follows the Unix time instead, so its serial does not fall if the store is lost. The
         numbers here only grow, and are served modulo 2**32.
         """
-        own = self.versions[zone].serial if zone in self.versions and self.versions[zone].digest else 0
-        floor, last = self._floors.get(zone, int(time.time())), max(own, theirs)
-        if not last:
+        own, floor = self.versions.get(zone), self._floors.get(zone, int(time.time()))
+        earlier = [each.serial for each in (own if own and own.digest else None, theirs) if each]
+        if not earlier:
             return floor
+        last = max(earlier)
         lead = (floor - last) % 2**32
         return last + (lead if 0 < lead < 2**31 else 1)
 
