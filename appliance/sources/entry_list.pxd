@@ -26,6 +26,7 @@ cdef class EntryList:
     cdef Digest hash_owner(self, Cursor owner) noexcept
     cdef Digest hash_record(self, Digest owner, uint16_t rtype, Cursor rdata) noexcept
     cdef Seen* first_slot(self, Digest owner) except NULL
+    cdef Seen* find_record(self, Digest record) noexcept
     cdef bint is_repeated(self, Seen* rrset, Digest owner, uint16_t rtype, Digest record) noexcept
     cdef int grow(self) except -1
 

@@ -72,22 +72,24 @@ cdef class EntryList:
             self.grow()
         return &self.slots[owner.home & self.slot_mask]
 
+    cdef Seen* find_record(self, Digest record) noexcept:
+        """Return the slot of a record that is not the first of its RRset, or the free one where it may go."""
+        cdef Seen* slot = &self.slots[record.home & self.slot_mask]
+        while slot.count and (slot.mark != record.mark or slot.type):
+            slot = next_slot(self, slot)
+        return slot
+
     cdef bint is_repeated(self, Seen* rrset, Digest owner, uint16_t rtype, Digest record) noexcept:
         """Return whether the RRset has this record. If not, it is noted, and the caller must raise the RRset's count.
 
         `rrset` is the slot that the search for it ended at.
         """
-        cdef Seen* slot = &self.slots[record.home & self.slot_mask]
         if not rrset.count:
             rrset[0] = Seen(owner.mark, record.mark, owner.home, 0, 0, rtype, 0)
-        elif rrset.first == record.mark:
+        elif rrset.first == record.mark or self.find_record(record).count:
             return True
         else:
-            while slot.count:
-                if slot.mark == record.mark and not slot.type:
-                    return True
-                slot = next_slot(self, slot)
-            slot[0] = Seen(record.mark, 0, record.home, 0, 0, 0, 1)
+            self.find_record(record)[0] = Seen(record.mark, 0, record.home, 0, 0, 0, 1)
         self.slots_used += 1
         return False
 

@@ -37,9 +37,8 @@ cdef class HostEntries(EntryList):
         cdef Cursor name = cursor_over(owner, len(owner))
         cdef Digest digest = self.hash_owner(name)
         cdef Seen* rrset = self.find_rrset(digest, &entry)
-        if rrset.count < MAX_ADDRESSES:
-            return self.add_host(name, digest, rrset, entry)
-        if self.is_repeated(rrset, digest, entry.type, self.hash_record(digest, entry.type, data_of(&entry))):
+        cdef Digest record = self.hash_record(digest, entry.type, data_of(&entry))
+        if rrset.count < MAX_ADDRESSES or rrset.first == record.mark or self.find_record(record).count:
             return self.add_host(name, digest, rrset, entry)
         return None
 

@@ -39,6 +39,7 @@ class Parsed(NamedTuple):
     checks: list[Check]
     skipped: list[Skip]
     bad_lines: Sequence[int] = ()  # a digest of each bad line that was tolerated
+    more_skipped: int = 0  # how many lines were skipped besides those in `skipped`
 
 
 def parse_hosts(document: Document, layer: Layer = Layer.SOURCED, tolerated: Collection[int] | None = ()) -> Parsed:

@@ -88,3 +88,10 @@ def test_check_names_unmarked_options_of_inline_hosts_and_explain_reads_as_a_sta
     assert [warning[:14] for warning in appliance.report("check")["warnings"]] == ["hosts.inline:1"]
     appliance.write("hosts", REAL)
     assert appliance.report("explain", "b.test", "--hosts", appliance.directory / "hosts")["rcode"] == "NOERROR"
+
+
+def test_an_address_past_the_limit_is_refused_each_time():
+    text = "".join(f"10.0.{number >> 8}.{number & 255} a.test\n" for number in range(2000))
+    text += "10.9.9.9 a.test\n10.9.9.9 a.test # +etcdhosts ttl=5\n10.0.0.0 a.test\n10.0.0.1 a.test"
+    parsed = parse_hosts(Document("hosts", data=text.encode()), tolerated=None)
+    assert [skip.line for skip in parsed.skipped] == [2001, 2002]

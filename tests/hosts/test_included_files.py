@@ -3,6 +3,7 @@
 import pytest
 
 from appliance.sources.text import Document, SourceError
+from appliance.sources.zones.includes import find_includes
 from appliance.sources.zones.master_file import parse_zone
 from tests.rig.machine import eventually
 from tests.rig.web import response, web_server
@@ -63,3 +64,8 @@ def test_what_is_refused(tmp_path, text, message):
         (folder / name).write_text(content)
     with pytest.raises(SourceError, match=message):
         parse_zone(Document("zone", str(folder / "zone")), b"\1z\4test\0", [], True)
+
+
+def test_a_directive_that_is_commented_out_names_no_file(tmp_path):
+    (tmp_path / "zone").write_text('; $INCLUDE old\na TXT "$INCLUDE text"\n$include\t"new one" sub\n$INCLUDE (\nlast)')
+    assert find_includes(str(tmp_path / "zone"), 1000) == [f"{tmp_path}/new one", f"{tmp_path}/last"]

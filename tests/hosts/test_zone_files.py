@@ -122,6 +122,11 @@ def test_whatever_is_dropped_or_merged_is_reported():
     ]
 
 
+def test_only_samples_of_many_dropped_records_are_kept():
+    built = Answerer(CONFIG, zone=HEAD + "$GENERATE 0-5000 a A 192.0.2.1", hosts="").feeds[1].latest
+    assert (built.skipped, len(built.samples)) == (5000, 100)
+
+
 def test_hosts_replace_addresses_and_aliases_and_leave_the_rest():
     hosts = "10.0.0.1 mail.z.test web.z.test\n10.0.0.2 *.wild.z.test\n10.0.0.3 lab.sub.z.test"
     zone = Answerer(CONFIG, zone=ZONE, hosts=hosts)
@@ -151,6 +156,8 @@ HEAD = "$TTL 1\n@ SOA a b 1 1 1 1 1\n@ NS a\n"
         (HEAD + "$INCLUDE", "zone:4: '$INCLUDE': expected a file"),
         (HEAD + "$GENERATE 1-300 a$ A 192.0.2.$", "zone:4: 'a256': '192.0.2.256' is not valid"),
         (HEAD + "a TXT \\9", "zone:4: 'a': a backslash goes before"),
+        (HEAD + "a SSHFP 1 1 00", "zone:4: 'a': '1 1 00' is not valid"),
+        (HEAD + "a HTTPS 1 . key1=h2", "zone:4: 'a': '1 . key1=h2' is not valid"),
         (HEAD + "a DS 1 8 2 00", "zone:4: 'a': '1 8 2 00' is not valid"),
         (HEAD + "$TTL soon", "zone:4: '$TTL': expected a TTL such as"),
         (HEAD + "$ORIGN a.", "zone:4: '$ORIGN': the directives are"),

@@ -28,9 +28,10 @@ class Remarks(msgspec.Struct):
     skipped: dict[str, list[Skip]] = msgspec.field(default_factory=dict)
     refused: dict[str, str] = msgspec.field(default_factory=dict)  # why an older version of the document is held
     bad_lines: dict[str, list[int]] = msgspec.field(default_factory=dict)  # as in Parsed
+    more_skipped: dict[str, int] = msgspec.field(default_factory=dict)  # as in Parsed
 
     def forget(self, label: str) -> None:
-        for by_label in (self.checks, self.skipped, self.refused, self.bad_lines):
+        for by_label in (self.checks, self.skipped, self.refused, self.bad_lines, self.more_skipped):
             by_label.pop(label, None)
 
 
@@ -81,6 +82,8 @@ class ParseEntries(Job):
                 remarks.checks[document.label] = parsed.checks
             if parsed.skipped:
                 remarks.skipped[document.label] = parsed.skipped
+            if parsed.more_skipped:
+                remarks.more_skipped[document.label] = parsed.more_skipped
             if parsed.bad_lines:
                 remarks.bad_lines[document.label] = list(parsed.bad_lines)
         pieces = list(filter(len, merge_documents(held, changes)))
@@ -90,4 +93,5 @@ class ParseEntries(Job):
         refused = list(islice(remarks.refused.values(), MAX_SAMPLES))
         rules = count_entries(memoryview(entries), headings=self.counts_documents)
         samples, bad_lines = skipped[:MAX_SAMPLES], list(chain(*remarks.bad_lines.values()))
-        return Built(Path(self.path).name, self.stamp, rules, len(skipped), samples, refused, bad_lines=bad_lines)
+        skips = len(skipped) + sum(remarks.more_skipped.values())
+        return Built(Path(self.path).name, self.stamp, rules, skips, samples, refused, bad_lines=bad_lines)

@@ -75,9 +75,10 @@ class Files(Place):
     async def _wait_for_writer(self, feed: Feed) -> None:
         """A reload may come at any moment. It waits long enough for a file that was only touched to count as closed."""
         deadline = time.monotonic() + TOUCH_SECONDS + 0.5
-        while self.is_changing(feed):
+        while path := next(filter(self._watch.is_being_written, self._files_of(feed)), None):
             if time.monotonic() > deadline:
-                raise SourceError(f"{feed.source.label}: its writer has not closed it yet")
+                label = feed.source.label if path == feed.key.target else path
+                raise SourceError(f"{label}: its writer has not closed it yet")
             await asyncio.sleep(0.05)
 
     def is_changing(self, feed: Feed) -> bool:

@@ -10,7 +10,9 @@ from appliance.sources.text import Document, SourceError, read_lines
 MAX_DEPTH = 8
 MAX_INCLUDES = 10_000  # in one zone; a file that is included twice counts twice
 
-_DIRECTIVE = re.compile(rb'\$INCLUDE(?:[ \t(]|\xc2\xa0)+("[^"\n]*"|(?:(?!\xc2\xa0)[^\s;()"])+)', re.IGNORECASE)
+_DIRECTIVE = re.compile(
+    rb'^[( \t\xef\xbb\xbf]*\$INCLUDE(?:[\s(]|\xc2\xa0)+("[^"\n]*"|(?:(?!\xc2\xa0)[^\s;()"])+)', re.I | re.MULTILINE
+)
 
 
 def included_path(including: str, word: bytes) -> str:
@@ -25,8 +27,7 @@ def included_path(including: str, word: bytes) -> str:
 def find_includes(path: str, max_bytes: int) -> list[str]:
     """Return the files that a master file includes at any depth, whether or not they exist.
 
-    It only searches the text, and so also returns a file whose directive is commented out. Errors are left for the
-    parser to report.
+    It only searches the text. Errors are left for the parser to report.
     """
     found, level = dict[str, None](), [path]
     for _ in range(MAX_DEPTH):
@@ -37,10 +38,11 @@ def find_includes(path: str, max_bytes: int) -> list[str]:
 
 
 def _named_in(path: str, max_bytes: int) -> list[str]:
-    named = []
+    named, text = [], b""
     with contextlib.suppress(SourceError):
         for _, chunk in read_lines(Document(path, path, max_bytes=max_bytes)):
-            for word in _DIRECTIVE.findall(chunk) if b"$" in chunk else ():
+            text = text[text.rfind(b"\n", 0, -1) + 1 :] + chunk  # in parentheses, the name may be on the next line
+            for word in _DIRECTIVE.findall(text) if b"$" in text else ():
                 with contextlib.suppress(ValueError):
                     named.append(included_path(path, word))
     return named

@@ -24,7 +24,7 @@ def parse_zone(document: Document, apex: bytes, children: Sequence[bytes], may_i
     if lacking := rrsets.lacking():
         origin = name_text(apex).removesuffix(".")
         raise SourceError(f"{document.label}: no {lacking} record at {origin}.; is this that zone's file?")
-    return Parsed(rrsets.take(), [], rrsets.skipped)
+    return Parsed(rrsets.take(), [], rrsets.skipped, more_skipped=rrsets.more_skipped)
 
 
 class _Zone:

@@ -7,7 +7,8 @@
 
 These take all that is left:
 
-    C  character strings      x  hex      D  a digest in hex, as long as its type requires      B  base64      M  types
+    C  character strings      x  hex      B  base64      M  types
+    D F  a digest and an SSH fingerprint in hex, as long as the type before them requires
 
 Data that does not fit its type's fields, or whose type has none here, is left to `rare_records.py`.
 """
@@ -56,7 +57,7 @@ TYPES: dict[str, tuple[int, str]] = {
     "OPT": (41, ""),
     "APL": (42, ""),
     "DS": (43, "sagD"),
-    "SSHFP": (44, "bbx"),
+    "SSHFP": (44, "bbF"),
     "IPSECKEY": (45, ""),
     "RRSIG": (46, "yabtTTsnB"),
     "NSEC": (47, "nM"),

@@ -135,7 +135,7 @@ cdef class RecordReader(Scanner):
             if not left:
                 return False
             self.reached_line = self.tokens[at].line
-            if field[0] in b"xDB":
+            if field[0] in b"xDFB":
                 return put_rest(writer, field[0], self.tokens + at, left)
             if not self.put_field(writer, field[0], &self.tokens[at]):
                 return False
@@ -206,7 +206,7 @@ cdef bint put_rest(Writer* writer, char field, const Token* tokens, size_t count
     cdef const uint8_t* start = writer.at
     if not put_encoded(writer, tokens, count, 6 if field == c"B" else 4) or writer.at == start:
         return False
-    if field != c"D":
+    if field not in b"DF":
         return True
-    cdef Py_ssize_t wanted = 20 if start[-1] == 1 else 32 if start[-1] == 2 else 48 if start[-1] == 4 else 0
+    cdef Py_ssize_t wanted = 20 if start[-1] == 1 else 32 if start[-1] == 2 else 48 * (start[-1] == 4 and field == c"D")
     return not wanted or writer.at - start == wanted

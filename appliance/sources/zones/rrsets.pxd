@@ -8,6 +8,7 @@ from shm.primitives.siphash cimport Digest
 
 cdef class RRsets(EntryList):
     cdef readonly list skipped
+    cdef readonly size_t more_skipped  # those past the samples in `skipped`
     cdef readonly set replaced
     cdef str label
     cdef bytes apex

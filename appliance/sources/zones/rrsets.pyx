@@ -1,6 +1,6 @@
 """Checks a zone's records as RRsets, and encodes them as name-table entries."""
 
-from appliance.sources.text import Skip
+from appliance.sources.text import MAX_SAMPLES, Skip
 from appliance.sources.zones.record_types import type_name
 from appliance.sources.zones.scanner import LimitError
 from shm.primitives.wire_names import name_text
@@ -22,6 +22,7 @@ cdef enum:
     MAX_RRSET_BYTES = 65000  # leaves a TCP message room for the rest
     RECORD_HEAD = 12  # what a record takes in a message besides its data
     MAX_TYPES = 256  # of one owner, since each of its records is held against them all
+    MAX_ENTRY_MIB = 2048  # little text can make long names, or many wildcards
     TYPE_SIG = 24
     TYPE_KEY = 25
     TYPE_NXT = 30
@@ -146,6 +147,7 @@ cdef class RRsets(EntryList):
             if is_star(self.owner + at):  # a wildcard that is an empty non-terminal
                 self.put(at + 2, STAR, NOTHING, 0, cursor_over(NULL, 0), line)
             at += self.owner[at] + 1
+        self.has_inner_star = False  # the owner's other records need not say so again
         return 0
 
     cdef int put(self, size_t start, uint16_t role, uint16_t rtype, uint32_t ttl, Cursor data, size_t line) except -1:
@@ -153,10 +155,15 @@ cdef class RRsets(EntryList):
         cdef Entry entry = Entry(
             &self.owner[start], data.at, 0, ttl, 1, line, rtype, data.left, self.owner_size - start, role, ZONE_FILE
         )
+        if self.used > <size_t>MAX_ENTRY_MIB << 20:
+            raise LimitError(f"the zone's records take more than the limit of {<int>MAX_ENTRY_MIB} MiB in memory")
         return self.append(&entry)
 
     cdef int skip(self, uint32_t line, str reason) except -1:
-        self.skipped.append(Skip(self.label, line, f"{owner_text(self)} {reason}"))
+        if len(self.skipped) < MAX_SAMPLES:
+            self.skipped.append(Skip(self.label, line, f"{owner_text(self)} {reason}"))
+        else:
+            self.more_skipped += 1
         return 0
 
 

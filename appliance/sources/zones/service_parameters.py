@@ -17,7 +17,7 @@ def service_parameters(words: list[bytes]) -> bytes:
     for word in words:
         name, _, written = word.partition(b"=")
         key, text = _key(name), unescaped(written)
-        if key in values:
+        if key in values or (key <= _IPV6HINT and name not in _KEYS):  # dnspython checks those that are in wire form
             raise ValueError
         values[key] = _value(key, text) if name in _KEYS else text
     listed = values.get(_MANDATORY, b"")
