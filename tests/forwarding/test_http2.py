@@ -29,10 +29,11 @@ def goaway(last_stream):
         (frame(HEADERS, 3, STATUS_200, END_HEADERS) + frame(DATA, 3, b"reply", END_STREAM), b"reply"),
         (goaway(1), Lost.UNPROCESSED),
         (goaway(2**31 - 1) + frame(RST_STREAM, 3, REFUSED_STREAM), Lost.RESET),
+        (frame(RST_STREAM, 3, (1).to_bytes(4)), Lost.RESET),
         (frame(HEADERS, 3, b"", END_HEADERS), Lost.MALFORMED),
         (frame(HEADERS, 3, STATUS_200 + b"\x0f\x0d\x019", END_HEADERS | END_STREAM), Lost.MALFORMED),
     ],
-    ids=["reply", "not processed", "refused without progress", "no status", "wrong content-length"],
+    ids=["reply", "not processed", "refused without progress", "reset", "no status", "wrong content-length"],
 )
 def test_the_outcome_of_a_stream_is_known_at_once(frames, expected):
     framing = Http2(UpstreamEntry("u", "https", "a", 443, "/", "a", ()))

@@ -17,6 +17,7 @@ class Http2(Framing):
         self.is_starting = True
         self._limit = 1  # on streams; more might be refused before the server's SETTINGS have come
         self._last_served = 0  # the last stream that the server took, once its GOAWAY has said so
+        self._last_reset = 0  # the stream that the server last reset
         self._output = b""
         self._tickets: dict[int, int] = {}  # by stream, as are the outcomes
         self._outcomes: dict[int, bytes | int] = {}  # the body so far, or a status that is no success
@@ -102,11 +103,13 @@ class Http2(Framing):
                 ngh2.Setting.MAX_CONCURRENT_STREAMS, 2**31 if self.is_starting else self._limit
             )
             self.is_starting = False
+        elif isinstance(event, ngh2.StreamReset):
+            self._last_reset = event.stream_id
         elif isinstance(event, ngh2.GoAwayReceived):
             self.is_closing, self._last_served = True, event.last_stream_id
 
     def _loss(self, event: ngh2.StreamClosed) -> Lost:
-        if event.local_error:
+        if event.error_code == ngh2.ErrorCode.PROTOCOL_ERROR and event.stream_id != self._last_reset:  # we reset it
             return Lost.MALFORMED
         return Lost.UNPROCESSED if 0 < self._last_served < event.stream_id else Lost.RESET
 
