@@ -9,9 +9,9 @@ import contextlib
 import mmap
 import os
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import BinaryIO, NamedTuple, TypeVar
 
 import msgspec
 import xxhash
@@ -19,7 +19,9 @@ import xxhash
 ALIGNMENT = 64
 MAX_ARRAY_BYTES = 2**32 - 1  # MessagePack's limit for one binary field
 _CHECKSUM_BYTES = 8
+_READ_BYTES = 2**18
 
+Bytes = bytes | bytearray | memoryview
 _Head = TypeVar("_Head")
 
 
@@ -93,30 +95,77 @@ def scratch_memory(size: int) -> memoryview:
     return memoryview(memory)[:size]
 
 
-def write_segment(
-    path: Path, form: Format, head: object, arrays: Iterable[bytes | bytearray | memoryview] = (), array_count: int = 0
-) -> None:
+def write_segment(path: Path, form: Format, head: object, arrays: Iterable[Bytes] = (), array_count: int = 0) -> None:
     """Write and fsync a segment. `arrays` is consumed one at a time, and `head` is encoded after the last.
 
     msgspec can only encode a whole document in memory, so the framing around the arrays is written here.
     """
     checksum = xxhash.xxh3_64()
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+    with _create(path) as file:
 
-        def emit(data: bytes | bytearray | memoryview) -> None:
+        def emit(data: Bytes) -> None:
             checksum.update(data)
             file.write(data)
 
-        emit(b"\x95" + msgspec.msgpack.encode(form.kind) + msgspec.msgpack.encode(form.version))
-        emit(struct.pack(">BI", 0xDD, array_count))
+        emit(_beginning(form, array_count))
         for _, array in zip(range(array_count), arrays, strict=True):
-            if len(array) > MAX_ARRAY_BYTES:
-                raise OverflowError(f"{path}: an array of {len(array)} bytes does not fit a segment")
-            padding = -(file.tell() + 8) % ALIGNMENT  # an _Array has 8 bytes of framing before its data
-            emit(struct.pack(f">BBB{padding}xBI", 0x92, 0xC4, padding, 0xC6, len(array)))
+            emit(_array_framing(path, file.tell(), len(array)))
             emit(array)
-        emit(msgspec.msgpack.encode(head))
-        emit(bytes((0xC4, _CHECKSUM_BYTES)))
+        emit(_ending(head))
         file.write(checksum.digest())
+
+
+def stream_segment(path: Path, form: Format, head: object, arrays: Sequence[memoryview | Iterable[Bytes]]) -> None:
+    """Write and fsync a segment whose large arrays are never whole in memory, but come in pieces.
+
+    The other arrays, which are memoryviews, and `head` are read after the last piece, and may change until then.
+    """
+    with _create(path) as file:
+        file.write(_beginning(form, len(arrays)))
+        starts = []
+        for array in arrays:
+            start = file.tell()
+            starts.append(file.seek(len(_array_framing(path, start, 0)), os.SEEK_CUR))
+            if isinstance(array, memoryview):
+                file.seek(len(array), os.SEEK_CUR)
+            else:
+                file.writelines(array)
+            end = file.tell()
+            file.seek(start)
+            file.write(_array_framing(path, start, end - starts[-1]))
+            file.seek(end)
+        file.write(_ending(head))
+        for start, array in zip(starts, arrays, strict=True):
+            if isinstance(array, memoryview):
+                file.seek(start)
+                file.write(array)
+        file.seek(0)
+        checksum = xxhash.xxh3_64()
+        while data := file.read(_READ_BYTES):
+            checksum.update(data)
+        file.write(checksum.digest())
+
+
+@contextlib.contextmanager
+def _create(path: Path) -> Iterator[BinaryIO]:
+    with os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o600), "r+b") as file:
+        yield file
         file.flush()
         os.fsync(file.fileno())
+
+
+def _beginning(form: Format, array_count: int) -> bytes:
+    kind, version = map(msgspec.msgpack.encode, form)
+    return b"\x95" + kind + version + struct.pack(">BI", 0xDD, array_count)
+
+
+def _array_framing(path: Path, offset: int, size: int) -> bytes:
+    if size > MAX_ARRAY_BYTES:
+        raise OverflowError(f"{path}: an array of {size} bytes does not fit a segment")
+    padding = -(offset + 8) % ALIGNMENT  # an _Array has 8 bytes of framing before its data
+    return struct.pack(f">BBB{padding}xBI", 0x92, 0xC4, padding, 0xC6, size)
+
+
+def _ending(head: object) -> bytes:
+    """All that follows the arrays, but for the checksum's own bytes."""
+    return msgspec.msgpack.encode(head) + bytes((0xC4, _CHECKSUM_BYTES))
