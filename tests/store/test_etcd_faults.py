@@ -1,5 +1,6 @@
 """Whatever befalls etcd, queries are answered throughout, and the answers end up equal to its contents."""
 
+import asyncio
 import contextlib
 import json
 import shutil
@@ -180,14 +181,23 @@ def test_tls_with_a_client_certificate(appliance, etcd):
 
 
 def test_a_whole_read_repairs_a_lost_event_and_keeps_those_that_overtook_it():
+    def read(revision, values, *meanwhile):
+        mirror.begin_read()
+        for changes in meanwhile:
+            mirror.on_changes(changes)
+        reading = Reading(revision, values, {})
+        mirror.end_read(reading, asyncio.run(mirror.compare(reading)))
+
     mirror, values = Mirror("/hosts/"), {key: value.encode() for key, value in MANY.items()}
-    mirror.end_read(mirror.begin_read(), Reading(1, values, {}))
-    journal = mirror.begin_read()
-    mirror.on_changes([Change(3, "/hosts/a", b"old"), Change(5, "/hosts/n1", None), Change(5, "/hosts/.meta", b"")])
-    mirror.end_read(journal, Reading(4, values | {"/hosts/lost": b"x", "/hosts/a": b"new"}, {}))
+    read(1, values | {"/hosts/deleted": b"x"})
+    mirror.changed.clear()
+    overtaking = [Change(3, "/hosts/a", b"old"), Change(5, "/hosts/n1", None), Change(5, "/hosts/.meta", b"")]
+    read(4, values | {"/hosts/lost": b"x", "/hosts/a": b"new", "/hosts/.meta/x": b""}, overtaking)
     del values["/hosts/n1"]
-    assert mirror.snapshot() == values | {"/hosts/lost": b"x", "/hosts/a": b"new"}
-    journal = mirror.begin_read()
-    mirror.on_changes(None)
-    mirror.end_read(journal, Reading(6, values, {}))
+    assert mirror.values == values | {"/hosts/lost": b"x", "/hosts/a": b"new"}
+    assert mirror.changed == {"/hosts/a", "/hosts/n1", "/hosts/lost", "/hosts/deleted"}
+    read(6, values, None)
     assert not mirror.follows_changes
+    digest, mirror = mirror.digest, Mirror("/hosts/")
+    read(6, values)
+    assert mirror.digest == digest

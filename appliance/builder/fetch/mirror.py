@@ -1,16 +1,21 @@
 """A mirror keeps up with one target in the store, which is a key or a prefix.
 
 For a small target the watch is only a wake-up: the target is read again, at one revision with the others of its group.
-A large one takes too long to read, so its mirror holds the values and applies the watch's changes to them. Both are
+A large one takes too long to read, so its mirror applies the watch's changes to the values that it holds. Both are
 read whole after every break in the watch, and on a timer, because etcd 3.4 can lose events.
 """
 
 import asyncio
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Mapping, Sequence
+from itertools import islice
+
+import xxhash
 
 from appliance.store.interface import Change, Reading, Store, StoreError
 
 SMALL_KEYS = 2000  # a target with more keys is large
+_KEYS_A_TURN = 5000  # that are compared before other tasks get to run
 
 
 class Mirror:
@@ -18,81 +23,102 @@ class Mirror:
         self.target = target
         self.revision = 0  # the revision that the values are known to have reached
         self.trusted = False  # no change since the last whole read can have been missed
-        self._values: dict[str, bytes] = {}
-        self._journals: list[list[Change]] = []  # for each read in progress, the changes that came meanwhile
+        self.values: dict[str, bytes] = {}
+        self.digest = 0  # the XOR of a hash of each key and value, so that it can be updated one key at a time
+        self.changed: set[str] = set()  # the keys whose values have changed since the reader last emptied this
+        self.reading = asyncio.Lock()  # held for a whole read
+        self._meanwhile: list[Change] | None = None  # the changes that came during that read
+        self._is_unbroken = False  # the watch has held during that read
 
     @property
     def follows_changes(self) -> bool:
-        return self.trusted and len(self._values) > SMALL_KEYS
+        return self.trusted and len(self.values) > SMALL_KEYS
 
     def on_changes(self, changes: list[Change] | None) -> None:
         """Takes changes from the watch. None means that the watch was broken, and anything may have changed."""
         if changes is None:
-            self.trusted = False
-            self._journals.clear()  # so that no read in progress can restore the trust
+            self.trusted = self._is_unbroken = False
             return
-        for journal in self._journals:
-            journal += changes
+        if self._meanwhile is not None:
+            self._meanwhile += changes
         self._apply(changes)
 
-    def snapshot(self) -> dict[str, bytes]:
-        return self._values.copy()
+    def begin_read(self) -> None:
+        self._meanwhile, self._is_unbroken = [], True
 
-    def begin_read(self) -> list[Change]:
-        self._journals.append([])
-        return self._journals[-1]
+    async def compare(self, reading: Reading) -> list[str]:
+        """Returns the keys of a reading that have other values here. A large one is compared a little at a time."""
+        items, own, differing = iter(reading.values.items()), self.values, []
+        for start in range(0, len(reading.values), _KEYS_A_TURN):
+            if start:
+                await asyncio.sleep(0)
+            differing += [key for key, value in islice(items, _KEYS_A_TURN) if own.get(key) != value]
+        return differing
 
-    def end_read(self, journal: list[Change], reading: Reading | None) -> dict[str, bytes]:
-        """Returns the values that were read. The mirror takes them too, and then the changes that came meanwhile."""
-        unbroken = any(each is journal for each in self._journals)
-        self._journals = [each for each in self._journals if each is not journal]
-        if not reading:
-            return {}
-        values = reading.values
-        if any(".meta" in key for key in values):
-            values = {key: value for key, value in values.items() if self._is_data(key)}
-        if unbroken:
-            self._values = values.copy() if len(values) > SMALL_KEYS else {}
-            self.revision, self.trusted = reading.revision, True
-            self._apply(journal)
-        return values
+    def end_read(self, reading: Reading | None, differing: list[str]) -> None:
+        """Takes the values that were read, given what `compare` returned, and then the changes that came meanwhile."""
+        meanwhile, self._meanwhile = self._meanwhile or [], None
+        if reading:
+            self._take(reading.values, [*differing, *(change.key for change in meanwhile)])
+            self.revision, self.trusted = reading.revision, self._is_unbroken
+            self._apply(meanwhile)
+
+    def _take(self, values: Mapping[str, bytes], differing: list[str]) -> None:
+        others = {key for key in differing if ".meta" in key and key in values and not self._is_data(key)}
+        for key in differing:
+            if key not in others:
+                self._set(key, values.get(key))
+        if len(self.values) != len(values) - len(others):
+            for key in self.values.keys() - values.keys():
+                self._set(key, None)
 
     def _apply(self, changes: list[Change]) -> None:
         start = self.revision
         for change in changes if self.follows_changes else ():
             if change.revision > start:
                 self.revision = change.revision
-                if change.value is None:
-                    self._values.pop(change.key, None)
-                elif self._is_data(change.key):
-                    self._values[change.key] = change.value
-        if len(self._values) <= SMALL_KEYS:
-            self._values.clear()
+                if self._is_data(change.key):
+                    self._set(change.key, change.value)
+
+    def _set(self, key: str, value: bytes | None) -> None:
+        if (old := self.values.get(key)) == value:
+            return
+        self.changed.add(key)
+        for each in (old, value):
+            if each is not None:
+                self.digest ^= xxhash.xxh3_128_intdigest(key.encode(errors="surrogateescape") + b"\0" + each)
+        if value is None:
+            del self.values[key]
+        else:
+            self.values[key] = value
 
     def _is_data(self, key: str) -> bool:
         """A key named `.meta`, and all keys under it, are no part of a source."""
         return ".meta" not in key[len(self.target) :].split("/")
 
 
-async def read_whole(store: Store, mirrors: Sequence[Mirror]) -> dict[Mirror, dict[str, bytes] | StoreError]:
-    journals = [mirror.begin_read() for mirror in mirrors]
-    try:
-        readings = await store.read([mirror.target for mirror in mirrors]) if mirrors else []
-    except asyncio.CancelledError:
-        for mirror, journal in zip(mirrors, journals, strict=True):
-            mirror.end_read(journal, None)
-        raise
-    found: dict[Mirror, dict[str, bytes] | StoreError] = {}
-    for mirror, journal, reading in zip(mirrors, journals, readings, strict=True):
-        values = mirror.end_read(journal, reading if isinstance(reading, Reading) else None)
-        found[mirror] = values if isinstance(reading, Reading) else reading
-    return found
+async def read_whole(store: Store, mirrors: Sequence[Mirror]) -> dict[Mirror, StoreError]:
+    """Has the mirrors take their targets' values at one revision. Returns the errors of those that it cannot read."""
+    found: dict[Mirror, tuple[Reading, list[str]]] = {}
+    async with contextlib.AsyncExitStack() as stack:
+        for mirror in sorted(mirrors, key=id):
+            await stack.enter_async_context(mirror.reading)
+        for mirror in mirrors:
+            mirror.begin_read()
+        try:
+            readings = await store.read([mirror.target for mirror in mirrors]) if mirrors else []
+            pairs = list(zip(mirrors, readings, strict=True))
+            found = {mirror: (each, await mirror.compare(each)) for mirror, each in pairs if isinstance(each, Reading)}
+        finally:
+            for mirror in mirrors:
+                mirror.end_read(*found.get(mirror, (None, [])))
+    return {mirror: each for mirror, each in pairs if isinstance(each, StoreError)}
 
 
-async def current_values(store: Store, mirrors: Sequence[Mirror]) -> list[dict[str, bytes] | StoreError]:
-    """The values of each target: a large one's from its mirror, and the small ones' from one read of the store."""
+async def bring_up_to_date(store: Store, mirrors: Sequence[Mirror]) -> dict[Mirror, StoreError]:
+    """Reads the small targets, at one revision. Returns the errors of those that it cannot read."""
     while True:
         large = {mirror for mirror in mirrors if mirror.follows_changes}
-        found = await read_whole(store, [mirror for mirror in mirrors if mirror not in large])
+        errors = await read_whole(store, [mirror for mirror in mirrors if mirror not in large])
         if all(mirror.follows_changes for mirror in large):  # no watch broke during the read
-            return [mirror.snapshot() if mirror in large else found[mirror] for mirror in mirrors]
+            return errors

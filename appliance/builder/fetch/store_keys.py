@@ -3,16 +3,16 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
-
-import xxhash
 
 from appliance.builder.compile.build_record import Built
 from appliance.builder.fetch.feed import Feed
-from appliance.builder.fetch.mirror import Mirror, current_values, read_whole
+from appliance.builder.fetch.mirror import Mirror, bring_up_to_date, read_whole
 from appliance.builder.fetch.place import RETRY_SECONDS, FetchContext, Outcome, Place, Wake, outcome_of
 from appliance.sources.text import Document, SourceError
 from appliance.store.interface import Change, ForbiddenError, StoreError
@@ -22,6 +22,7 @@ from appliance.store.layout import layout_of
 log = logging.getLogger(__name__)
 
 RECONCILE_SECONDS = 30.0
+_KEYS_A_SECOND = 2000  # that are read to reconcile a very large prefix, on average
 _SWEEP_SECONDS = 600.0
 _WATCH_WAIT_SECONDS = 1.0  # how long a command's change may take to come by the watch, before it is read directly
 
@@ -31,9 +32,17 @@ class _Keys:
     """What is known of one feed's keys."""
 
     mirror: Mirror
-    built: Built | None = None  # the version that was last built
-    values: dict[str, bytes] = field(default_factory=dict)  # what it was built from
-    digest: int = 0  # the XOR of a hash of each key and value, so that it can be updated one key at a time
+    stamp: str | None = None  # of the version that was last built
+    unbuilt: set[str] = field(default_factory=set)  # the keys that a read has found changed since
+    reconciled: float = field(default_factory=time.monotonic)
+
+
+class _Version(NamedTuple):
+    """A target's content at one moment."""
+
+    digest: int
+    values: dict[str, bytes]
+    removed: list[str] | None  # as in NewVersion: if it is not None, `values` has only the keys that have changed
 
 
 class StoreKeys(Place):
@@ -45,8 +54,9 @@ class StoreKeys(Place):
         self._keys: WeakKeyDictionary[Feed, _Keys] = WeakKeyDictionary()
 
     async def read_group(self, group: list[Feed], no_wait: bool) -> list[Outcome]:
-        found = await current_values(self._context.store, [self._keys_of(feed).mirror for feed in group])
-        return [await outcome_of(feed, self._build(feed, values)) for feed, values in zip(group, found, strict=True)]
+        errors = await bring_up_to_date(self._context.store, [self._keys_of(feed).mirror for feed in group])
+        found = [errors.get(self._keys_of(feed).mirror) or self._version(feed) for feed in group]
+        return [await outcome_of(feed, self._build(feed, each)) for feed, each in zip(group, found, strict=True)]
 
     def group_of(self, feed: Feed) -> Hashable:
         """The sources of one group are read at one revision, so that a transaction is seen whole."""
@@ -98,30 +108,32 @@ class StoreKeys(Place):
             self._keys[feed] = _Keys(Mirror(feed.key.target))
         return self._keys[feed]
 
-    async def _build(self, feed: Feed, values: dict[str, bytes] | StoreError) -> Built:
-        if isinstance(values, ForbiddenError) and feed.source.implicit and not (feed.latest and feed.latest.segment):
-            values = {}  # a login that was made for etcdhosts may not read our prefix, and has no need to
-        if isinstance(values, StoreError):
-            raise SourceError(f"{feed.source.label}: {values}")
+    def _version(self, feed: Feed) -> _Version:
         keys, last_good = self._keys_of(feed), feed.last_good
-        differences, digest = values.items() ^ keys.values.items(), keys.digest
-        for key, value in differences:
-            digest ^= xxhash.xxh3_128_intdigest(key.encode(errors="surrogateescape") + b"\0" + value)
-        can_merge = feed.source.parses_keys_apart and last_good and last_good is keys.built and last_good.segment
-        content = f"{digest:x}"
+        mirror, values = keys.mirror, keys.mirror.values
+        keys.unbuilt, mirror.changed = keys.unbuilt | mirror.changed, set()
+        can_merge = feed.source.parses_keys_apart and last_good and last_good.segment and last_good.stamp == keys.stamp
+        if not (can_merge and values) or feed.is_accepted:
+            return _Version(mirror.digest, values.copy(), None)
+        changed = {key: values[key] for key in keys.unbuilt if key in values}
+        return _Version(mirror.digest, changed, [_label(key) for key in keys.unbuilt if key not in values])
+
+    async def _build(self, feed: Feed, version: _Version | StoreError) -> Built:
+        keys = self._keys_of(feed)
+        if isinstance(version, ForbiddenError) and feed.source.implicit and not (feed.latest and feed.latest.segment):
+            version = _Version(0, {}, None)  # a login made for etcdhosts may not read our prefix, and has no need to
+        if isinstance(version, StoreError):
+            raise SourceError(f"{feed.source.label}: {version}")
+        content = f"{version.digest:x}"
         if same := feed.unchanged(content):
             built = same
-        elif not values and feed.source.needs_a_key:
+        elif version.values or version.removed is not None:
+            built = await feed.build_values(content, await self._documents(feed, version.values), version.removed)
+        elif feed.source.needs_a_key:
             raise SourceError(f"{feed.source.label}: no such key")
-        elif not values:
-            built = Built("", feed.stamp(content))
-        elif can_merge and not feed.is_accepted:
-            changed = {key: values[key] for key, _ in differences if key in values}
-            removed = [_label(key) for key, _ in differences if key not in values]
-            built = await feed.build_values(content, await self._documents(feed, changed), removed)
         else:
-            built = await feed.build_values(content, await self._documents(feed, values))
-        keys.built, keys.values, keys.digest = built, values, digest
+            built = Built("", feed.stamp(content))
+        keys.stamp, keys.unbuilt = built.stamp, set()
         return built
 
     async def _documents(self, feed: Feed, values: dict[str, bytes]) -> list[Document]:
@@ -136,8 +148,11 @@ class StoreKeys(Place):
         """Has every source read whole now and then. Large ones are read here, so that no change waits behind that."""
         while True:
             await asyncio.sleep(RECONCILE_SECONDS)
-            mirrors = (self._keys_of(feed).mirror for feed in feeds)
-            await read_whole(self._context.store, [mirror for mirror in mirrors if mirror.follows_changes])
+            now, large = time.monotonic(), (each for each in map(self._keys_of, feeds) if each.mirror.follows_changes)
+            due = [each for each in large if (now - each.reconciled) * _KEYS_A_SECOND >= len(each.mirror.values)]
+            await read_whole(self._context.store, [each.mirror for each in due])
+            for each in due:
+                each.reconciled = now
             for feed in feeds:
                 wake(feed)
 
