@@ -10,6 +10,9 @@ shm/primitives/rrset.py describes an RRset.
 
 A node without RRsets is an empty non-terminal. The third array is a Bloom filter, with one bit for each node that
 affects the names below it, such as a zone's apex, a delegation or a wildcard.
+
+An overlay is a small table that holds the nodes that have changed since a large table, its base, was written. A lookup
+tries the overlay first. Its filter covers the base too, and a fourth array has the offsets of the nodes that it hides.
 """
 
 import msgspec
@@ -27,26 +30,31 @@ from shm.primitives.records cimport Records, take_rrset
 from shm.primitives.siphash cimport Digest
 
 FORMAT = Format("name-table", 3)
+OVERLAY_FORMAT = Format("name-overlay", 1)
 
-Head = msgspec.defstruct("Head", [("ancestor_depths", int)])
+Head = msgspec.defstruct("Head", [("ancestor_depths", int), ("zone_depths", int, 2**64 - 1)])
 
 
 cdef void prefetch_slot(const Table* table, const Name* name) noexcept nogil:
-    prefetch(table.slots + (name.digests[name.depth].home & table.slot_mask))
+    while table:
+        prefetch(table.slots + (name.digests[name.depth].home & table.slot_mask))
+        table = table.base
 
 
 cdef bint prefetch_node(const Table* table, const Name* name) noexcept nogil:
     """Prefetch the name's node. Returns False if the table has none, and True if it very likely has one."""
     cdef Digest digest = name.digests[name.depth]
-    cdef uint64_t step, slot
-    for step in range(table.slot_mask + 1):
-        slot = table.slots[(digest.home + step) & table.slot_mask]
-        if slot == 0:
-            break
-        if not (slot ^ digest.mark) >> 32:
-            prefetch(table.nodes + <uint32_t>slot - 1)
-            prefetch(table.nodes + <uint32_t>slot + 63)
-            return True
+    cdef uint64_t probe, slot
+    while table:
+        for probe in range(table.slot_mask + 1):
+            slot = table.slots[(digest.home + probe) & table.slot_mask]
+            if slot == 0:
+                break
+            if not (slot ^ digest.mark) >> 32:
+                prefetch(table.nodes + <uint32_t>slot - 1)
+                prefetch(table.nodes + <uint32_t>slot + 63)
+                return True
+        table = table.base
     return False
 
 
@@ -57,25 +65,27 @@ cdef bint find_node(const Table* table, const Name* name, int depth, Node* node)
     """
     cdef Digest digest = name.digests[depth]
     cdef int start = suffix_start(name, depth)
-    cdef uint64_t step, slot
+    cdef uint64_t probe, slot
     cdef Cursor cursor
     cdef const uint8_t* owner
     cdef int size
-    for step in range(table.slot_mask + 1):
-        slot = table.slots[(digest.home + step) & table.slot_mask]
-        if slot == 0:
-            break
-        if (slot ^ digest.mark) >> 32:
-            continue
-        cursor = cursor_over(table.nodes, table.nodes_size)
-        take(&cursor, <uint32_t>slot - 1)
-        size = take_u8(&cursor)
-        owner = take(&cursor, size)
-        if owner and size == name.size - start and memcmp(owner, name.wire + start, size) == 0:
-            node.roles = take_u16(&cursor)
-            node.rrset_count = take_u16(&cursor)
-            node.rrsets = cursor
-            return True
+    while table:
+        for probe in range(table.slot_mask + 1):
+            slot = table.slots[(digest.home + probe) & table.slot_mask]
+            if slot == 0:
+                break
+            if (slot ^ digest.mark) >> 32:
+                continue
+            cursor = cursor_over(table.nodes, table.nodes_size)
+            take(&cursor, <uint32_t>slot - 1)
+            size = take_u8(&cursor)
+            owner = take(&cursor, size)
+            if owner and size == name.size - start and memcmp(owner, name.wire + start, size) == 0:
+                node.roles = take_u16(&cursor)
+                node.rrset_count = take_u16(&cursor)
+                node.rrsets = cursor
+                return node.roles != GONE
+        table = table.base
     return False
 
 
@@ -105,19 +115,26 @@ cdef Records find_rrset(const Node* node, uint16_t roles, uint16_t rtype) noexce
 
 
 cdef class NameTable:
-    """A name table, mapped read-only."""
+    """A name table, mapped read-only. With a `base`, the file is an overlay of that table."""
 
-    def __init__(self, path):
-        segment = Segment(path, FORMAT)
-        self.arrays = segment.arrays
-        count = len(self.arrays[0]) // 8 if len(self.arrays) == 3 else 0
+    def __init__(self, path, NameTable base=None):
+        segment = Segment(path, OVERLAY_FORMAT if base else FORMAT)
+        count = len(segment.arrays[0]) // 8 if len(segment.arrays) == (4 if base else 3) else 0
         if not count or count & (count - 1):
             raise SegmentError(f"{path}: damaged: its slots are not a table")
-        if len(self.arrays[2]) != FILTER_BYTES:
+        if len(segment.arrays[2]) != FILTER_BYTES:
             raise SegmentError(f"{path}: damaged: its filter has the wrong size")
-        self.table.slots = <const uint64_t*>address_of(self.arrays[0])
-        self.table.slot_mask = count - 1
-        self.table.nodes = address_of(self.arrays[1])
-        self.table.nodes_size = len(self.arrays[1])
-        self.table.ancestor_filter = address_of(self.arrays[2])
-        self.table.ancestor_depths = segment.head(Head).ancestor_depths
+        self.use(segment.arrays, base)
+        head = segment.head(Head)
+        self.table.ancestor_depths = head.ancestor_depths
+        self.table.zone_depths = head.ancestor_depths & head.zone_depths
+
+    cdef int use(self, list arrays, NameTable base) except -1:
+        self.arrays, self.base = arrays, base
+        self.table.slots, self.table.slot_mask = <const uint64_t*>address_of(arrays[0]), len(arrays[0]) // 8 - 1
+        self.table.nodes, self.table.nodes_size = address_of(arrays[1]), len(arrays[1])
+        self.table.ancestor_filter = address_of(arrays[2])
+        if base:
+            self.table.base = &base.table
+            self.table.hidden, self.table.hidden_count = <const uint32_t*>address_of(arrays[3]), len(arrays[3]) // 4
+        return 0

@@ -4,7 +4,7 @@
 # Labels are hashed from the root down, each padded with zeros to whole words, so one pass yields every suffix's digest.
 
 from libc.stdint cimport uint8_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcmp, memcpy, memset
 
 from shm.primitives.cursor cimport Cursor, cursor_over, fail, take, take_u8
 from shm.primitives.siphash cimport Digest, HashKey, SipState, sip_absorb, sip_finish, sip_start
@@ -96,6 +96,17 @@ cdef inline void hash_name(Name* name, const HashKey* key, uint64_t depths) noex
 cdef inline bint read_name(const uint8_t* wire, size_t size, Name* name) noexcept nogil:
     cdef Cursor cursor = cursor_over(wire, size)
     return take_name(&cursor, name)
+
+
+cdef inline bint is_same(Cursor name, const uint8_t* other, size_t size) noexcept nogil:
+    return name.left == size and memcmp(name.at, other, size) == 0
+
+
+cdef inline bint is_at_or_below(Cursor name, Cursor ancestor) noexcept nogil:
+    """Both names are in wire form, and in lower case."""
+    while name.left > ancestor.left:
+        take(&name, name.at[0] + 1)
+    return is_same(name, ancestor.at, ancestor.left)
 
 
 cdef inline int name_from_bytes(bytes wire, Name* name) except -1:

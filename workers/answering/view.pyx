@@ -38,7 +38,9 @@ cdef class View:
             raise MemoryError
 
         key_from_bytes(manifest.hash_key, &generation.key)
-        generation.names = (<NameTable?>self.map(directory / manifest.names, NameTable, previous)).table
+        base = self.map(directory / manifest.names_base, NameTable, previous) if manifest.names_base else None
+        cdef NameTable names = self.map(directory / manifest.names, partial(NameTable, base=base), previous)
+        generation.names = names.table
         generation.suffix_depths = generation.names.ancestor_depths
         generation.soa = records_of(manifest.soa)
         generation.block_soa = records_of(manifest.block_soa)
