@@ -16,7 +16,8 @@ from appliance.builder.kinds.table import FORMATS
 from shm.names.entries import count_entries, find_entries, labels_in, merge_documents
 from shm.names.table import NameTable
 from shm.names.writer import write_name_table
-from shm.names.zone_walk import nodes_under, rrsets_of, zone_digests
+from shm.names.zone_walk import nodes_under, rrsets_of
+from shm.names.zone_digests import zone_digests
 from shm.segment import Format, Segment, SegmentError, write_segment
 from tests.fuzz.served import QUESTIONS, TRUSTED, Served, query_for
 

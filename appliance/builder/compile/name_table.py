@@ -15,7 +15,7 @@ from appliance.sources.text import MAX_SAMPLES
 from shm.names.entries import Layer, encode_entry, find_entries
 from shm.names.table import NameTable, Pseudo, Role
 from shm.names.writer import write_name_table
-from shm.names.zone_walk import zone_digests
+from shm.names.zone_digests import zone_digests
 from shm.primitives.rrset import NS, SOA, encode_rrset
 from shm.primitives.wire_names import name_text
 from shm.segment import Format, write_segment

@@ -1,0 +1,6 @@
+from shm.names.table import NameTable
+
+def zone_digests(table: NameTable, hash_key: bytes) -> dict[int, int]: ...
+def updated_digests(
+    digests: dict[int, int], old: NameTable, new: NameTable, hash_key: bytes, owners: list[bytes]
+) -> dict[int, int]: ...
