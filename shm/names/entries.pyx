@@ -10,10 +10,10 @@ entry whose RDATA is the document's label.
 import struct
 from collections import namedtuple
 
-from libc.stdint cimport uint8_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t
 from libc.string cimport memcmp
 
-from shm.primitives.cursor cimport Cursor, cursor_over
+from shm.primitives.cursor cimport Cursor, cursor_over, take
 from shm.primitives.native cimport address_of
 
 DEFAULT_TTL = 0xFFFFFFFF  # stands for `hosts.ttl`, so that a change of that setting needs no new parse
@@ -76,13 +76,48 @@ def merge_documents(memoryview packed not None, dict changes not None):
     return [*pieces, packed[start:]]
 
 
+def document_starts(memoryview packed not None):
+    """Return the offset of each document's heading, as an array of 32-bit numbers."""
+    cdef Cursor cursor = cursor_over(address_of(packed), len(packed))
+    cdef bytearray memory = bytearray(4 * count_entries(packed, headings=True))
+    cdef uint32_t* starts = <uint32_t*><char*>memory
+    cdef size_t size = cursor.left, at = 0, count = 0
+    cdef Entry entry
+    with nogil:
+        while take_entry(&cursor, &entry):
+            if entry.role == HEADING:
+                starts[count] = at
+                count += 1
+            at = size - cursor.left
+    return memory
+
+
+def label_at(memoryview packed not None, size_t start):
+    """Return the label, in UTF-8, of the document that begins at `start`."""
+    cdef Cursor cursor = cursor_over(address_of(packed), len(packed))
+    cdef Entry entry
+    take(&cursor, start)
+    return entry.rdata[:entry.size] if take_entry(&cursor, &entry) else b""
+
+
+def first_record(memoryview packed not None, bytes owner not None, uint16_t rtype):
+    """Return the TTL and RDATA of the first entry with this owner and type, or None."""
+    cdef Cursor cursor = cursor_over(address_of(packed), len(packed))
+    cdef Entry entry
+    while take_entry(&cursor, &entry):
+        if entry.type == rtype and equals(entry.owner, entry.owner_size, owner):
+            return entry.ttl, entry.rdata[:entry.size]
+    return None
+
+
 def count_entries(memoryview packed not None, bint headings=False):
     """Return the number of records in `packed`, or the number of headings if `headings` is set."""
     cdef Cursor cursor = cursor_over(address_of(packed), len(packed))
     cdef size_t count = 0
     cdef Entry entry
-    while take_entry(&cursor, &entry):
-        count += (entry.role == HEADING) == headings
+    with nogil:
+        while take_entry(&cursor, &entry):
+            count += (entry.role == HEADING) == headings
     return count
 
 

@@ -1,229 +1,308 @@
-"""Groups entries by owner, applies the layers, and adds the implied names: hosts' PTRs and empty non-terminals.
+"""Groups entries by owner, and adds the implied names: hosts' PTRs and empty non-terminals.
 
-The result is everything that a name table will hold.
+No record is copied. The graph is an index, which has a list of runs for each owner, and shm/names/writer.pyx makes a
+node of each list. An overlay's graph has only the owners that the added and removed entries bear on. It copies their
+other runs from the base table's index, so its cost does not depend on the size of that table.
+
+An overlay must have the same zones as its base, and the same inline hosts and routes, since those hide other hosts.
 """
 
-from shm.segment import scratch_memory
+from array import array
 
-from libc.stdint cimport uint8_t, uint32_t
-from libc.string cimport memcmp, memcpy, memset
+from shm.segment import SegmentError, scratch_memory
 
-from shm.names.entries cimport HEADING, SOURCED, Entry, take_entry
-from shm.names.reverse cimport IPV4_REVERSE_SIZE, IPV6_REVERSE_SIZE, write_reverse_name
-from shm.names.table cimport HOST, HOSTS_BELOW, OPEN_ZONE, OWN, ROUTE, STAR, ZONE
-from shm.primitives cimport codes
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.string cimport memcpy
+
+from shm.names.entries cimport HEADING, Entry, take_entry
+from shm.names.inputs cimport ADDED, ENTRIES, KEPT, NAME, POINTER, REMOVED, Inputs, Item, Origin, Piece, Run, has_pointer
+from shm.names.reverse cimport IPV6_REVERSE_SIZE
+from shm.names.table cimport APEX
 from shm.primitives.cursor cimport Cursor, cursor_over
-from shm.primitives.name cimport Name, depth_bit, hash_name, key_from_bytes, read_name, suffix_start
+from shm.primitives.name cimport MAX_NAME, Name, depth_bit, hash_name, is_same, key_from_bytes, read_name, suffix_start
 from shm.primitives.native cimport address_of, prefetch
 from shm.primitives.siphash cimport Digest
 
 
-cdef enum LayerGroup:
-    # Within each of these groups of a name's records, the highest layer hides the lower ones.
-    ADDRESSES = 0
-    WILDCARD_ADDRESSES = 1
-    POINTERS = 2
-    UNLAYERED = 3  # records that no layer hides
-
-
 cdef class NameGraph:
-    def __init__(self, bytes hash_key, list inputs, uint32_t default_ttl):
-        """Build the graph from `inputs`, which are memoryviews of packed entries."""
-        cdef size_t entries = 0, pointers = 0, room = 0, number
-        cdef Cursor cursor
-        cdef Entry entry
+    def __init__(self, bytes hash_key, list inputs, uint32_t default_ttl, list base_inputs=None, list base_index=None):
+        """`Inputs` describes the inputs. For an overlay, `base_index` is what `index_arrays` gave for the base."""
+        cdef size_t pointers = 0, number
         key_from_bytes(hash_key, &self.key)
-        self.inputs = inputs
-        for packed in inputs:
-            cursor = cursor_over(address_of(packed), len(packed))
-            while take_entry(&cursor, &entry):
-                entries += entry.role != HEADING
-                if has_pointer(&entry):
-                    pointers += 1
-                    room += IPV4_REVERSE_SIZE if entry.size == 4 else IPV6_REVERSE_SIZE
-        self.item_memory = scratch_memory((entries + pointers + 1) * sizeof(Item) + room)
-        self.items = <Item*>address_of(self.item_memory)
-        # Leave room for an empty non-terminal above each entry, since growing the table later is slow.
-        self.slot_mask = (1ULL << <int>(<object>(2 * entries + pointers + 1)).bit_length()) - 1
-        self.grow()
-        cdef uint8_t* reverse_names = <uint8_t*>(self.items + entries + pointers + 1)
-        for packed in inputs:
-            self.add_entries(packed, default_ttl)
+        self.inputs = Inputs(inputs, default_ttl, base_inputs or [])
+        self.survey(&pointers)
+        if base_index is not None:
+            self.base, self.base_arrays, self.apex_memory = index_over(base_index), base_index, base_index[2]
+        cdef const uint64_t* apexes = <const uint64_t*>address_of(self.apex_memory)
+        self.apexes = Apexes(apexes[0], &apexes[1], len(self.apex_memory) // 8 - 1)
         with nogil:
-            self.link_items(0)
-            for number in range(self.owner_count):  # before adding PTRs, since a hidden host gets none
-                self.apply_layers(&self.owners[number])
-            self.add_pointers(reverse_names)
-            for number in range(self.owner_count):
-                self.apply_layers(&self.owners[number])
-            self.add_empty_non_terminals()
+            for number in range(self.inputs.count):
+                if self.inputs.pieces[number].origin != KEPT:
+                    self.add_piece(&self.inputs.pieces[number])
+            self.flush()
+            if pointers:
+                self.add_pointers()
+            if self.apexes.depths:
+                self.count_descendants()
 
-    cdef int add_entries(self, memoryview packed, uint32_t default_ttl) except -1:
-        cdef Cursor cursor = cursor_over(address_of(packed), len(packed))
+    @property
+    def run_count(self):
+        return self.index.run_count
+
+    def has_owner(self, bytes owner not None):
+        cdef uint8_t room[IPV6_REVERSE_SIZE]
+        cdef size_t number
+        for number in range(self.index.run_count):
+            if is_same(self.inputs.owner_of(&self.index.runs[number], room), owner, len(owner)):
+                return True
+        return False
+
+    def index_arrays(self):
+        """Return the slots, the runs, and the apexes: a mask of their depths, and then their marks in order.
+
+        Writing the name table overwrites them.
+        """
+        return [self.slot_memory, self.run_memory[:self.index.run_count * sizeof(Run)], self.apex_memory]
+
+    cdef int survey(self, size_t* pointers) except -1:
+        """Count the hosts' addresses, note the zones' apexes, and make room for the runs."""
+        cdef size_t runs = 0, number
+        cdef uint64_t depths = 0
+        cdef const Piece* piece
+        cdef Cursor cursor, owner
         cdef Entry entry
+        cdef Name name
+        marks = set()
         with nogil:
-            while take_entry(&cursor, &entry):
-                if entry.ttl >> 31:
-                    entry.ttl = default_ttl
-                if entry.role != HEADING:
-                    self.add_item(&entry, self.item_count)
+            for number in range(self.inputs.count):
+                piece = &self.inputs.pieces[number]
+                cursor, owner = cursor_over(piece.data, 0 if piece.origin == KEPT else piece.size), cursor_over(b"", 0)
+                while take_entry(&cursor, &entry):
+                    runs += begins_run(&entry, &owner)
+                    pointers[0] += has_pointer(&entry)
+                    if entry.role & APEX and read_name(entry.owner, entry.owner_size, &name):
+                        hash_name(&name, &self.key, 0)
+                        depths |= depth_bit(name.depth)
+                        with gil:
+                            marks.add(name.digests[name.depth].mark)
+        self.apex_memory = memoryview(array("Q", [depths, *sorted(marks)])).cast("B")
+        self.make_room(2 * (runs + pointers[0]) + 1)  # for empty non-terminals too; unused pages cost nothing
+        return self.make_slots(runs + pointers[0])
+
+    cdef int add_piece(self, const Piece* piece) except -1 nogil:
+        """Add the runs of an added piece, or only the names that a removed piece had records for."""
+        cdef Cursor cursor = cursor_over(piece.data, piece.size), owner = cursor_over(b"", 0)
+        cdef uint32_t position = piece.start
+        cdef Entry entry
+        while take_entry(&cursor, &entry):
+            if begins_run(&entry, &owner):
+                self.add(Run(position, 0, 0, ENTRIES if piece.origin == ADDED else NAME, 0, False, 0))
+            if piece.origin == REMOVED and has_pointer(&entry):
+                self.add(Run(position, 0, 0, NAME, 0, True, 0))
+            position = piece.start + piece.size - cursor.left
         return 0
 
-    cdef int add_item(self, const Entry* entry, uint32_t order) except -1 nogil:
-        cdef Item* item = &self.items[self.item_count]
+    cdef int add_pointers(self) except -1 nogil:
+        """Add a run for the PTR of each added host that no layer hides."""
+        cdef uint8_t room[IPV6_REVERSE_SIZE]
+        cdef size_t number, at, items, count = self.index.run_count
+        cdef const Item* item
+        cdef const Run* run
+        for number in range(count):
+            run = &self.index.runs[number]
+            if run.kind == ENTRIES and run.followed_by != ENTRIES:
+                items = self.inputs.gather(self.index.runs, number + 1, self.inputs.owner_of(run, room))
+                for at in range(items):
+                    item = &self.inputs.items[at]
+                    if item.origin == ADDED and has_pointer(&item.entry):
+                        self.add(Run(<uint32_t>item.order, 0, 0, POINTER, 0, True, 0))
+        return self.flush()
+
+    cdef int count_descendants(self) except -1 nogil:
+        """Count each name that has records in its ancestors' `below`. Those that were no owners yet become owners."""
+        cdef uint8_t room[IPV6_REVERSE_SIZE]
+        cdef uint8_t parent_name[MAX_NAME]
+        cdef size_t number, label, count = self.index.run_count
+        cdef Cursor owner, held = cursor_over(&parent_name[0], 0)
+        cdef Run run, parent = Run(0, 0, 0, NAME, 0, False, 0)
+        cdef int change
+        for number in range(count):
+            run = self.index.runs[number]
+            change = 0 if run.followed_by else self.change_in_records(number + 1) if self.base.slots else 1
+            owner = self.inputs.owner_of(&run, room)
+            if not change or owner.left < 2 or owner.at[0] >= owner.left:
+                continue
+            label = owner.at[0] + 1
+            if not is_same(held, owner.at + label, owner.left - label):  # siblings are usually adjacent
+                self.add_ancestors(parent)
+                parent = Run(run.position, 0, 0, NAME, 0, run.is_reverse, run.cut + label)
+                held.left = owner.left - label
+                memcpy(parent_name, owner.at + label, held.left)
+            parent.below += change
+        self.add_ancestors(parent)
+        return self.flush()
+
+    cdef int change_in_records(self, uint32_t newest) noexcept nogil:
+        """Return 1 if an overlay gives the owner its first records, -1 if it takes its last, and otherwise 0."""
+        cdef bint had = False, has = False
+        cdef const Run* run
+        cdef Origin origin
+        while newest:
+            run = &self.index.runs[newest - 1]
+            origin, newest = self.inputs.piece_at(run.position).origin, run.previous
+            had |= run.kind != NAME and origin != ADDED
+            has |= run.kind != NAME and origin != REMOVED
+        return <int>has - <int>had
+
+    cdef int add_ancestors(self, Run parent) except -1 nogil:
+        """Add `parent.below` to that of the run's owner and of each name above it, as far as they are below an apex."""
+        cdef uint8_t room[IPV6_REVERSE_SIZE]
+        cdef Cursor owner = self.inputs.owner_of(&parent, room)
+        cdef int depth, cut = parent.cut
+        cdef bint in_zone = False
         cdef Name name
-        if not read_name(entry.owner, entry.owner_size, &name):
+        if not parent.below or not read_name(owner.at, owner.left, &name):
+            return 0
+        hash_name(&name, &self.key, self.apexes.depths | -self.apexes.depths)  # from the least depth of an apex on
+        for depth in range(name.depth + 1):
+            if in_zone:
+                parent.cut = cut + suffix_start(&name, depth)
+                self.enqueue(parent, name.digests[depth])
+            elif self.apexes.depths & depth_bit(depth):
+                in_zone = has_mark(&self.apexes, name.digests[depth].mark)
+        return 0
+
+    cdef int add(self, Run run) except -1 nogil:
+        cdef Digest digest
+        self.digest_of(&run, &digest)
+        return self.enqueue(run, digest)
+
+    cdef int enqueue(self, Run run, Digest digest) except -1 nogil:
+        """Prefetch the run's slot, and link the run that has waited longest."""
+        cdef Waiting* place = &self.queue[self.queued % LOOK_AHEAD]
+        prefetch(&self.index.slots[digest.home & self.index.slot_mask])
+        if place.run.kind:
+            self.link(place.run, place.digest)
+        place.run, place.digest = run, digest
+        self.queued += 1
+        return 0
+
+    cdef int flush(self) except -1 nogil:
+        cdef int _number
+        for _number in range(LOOK_AHEAD):
+            self.enqueue(Run(0, 0, 0, 0, 0, False, 0), Digest(0, 0))
+        return 0
+
+    cdef int link(self, Run run, Digest digest) except -1 nogil:
+        """Add the run to its owner's list, and the owner to the index if it is new."""
+        if 2 * self.owner_count > self.index.slot_mask:
+            self.make_slots(self.owner_count + 1)
+        cdef uint64_t* slot = self.find_slot(&self.index, &run, digest)
+        cdef uint32_t newest = <uint32_t>slot[0]
+        self.owner_count += not newest
+        if not newest and self.base.slots:
+            self.copy_from_base(&run, digest, &newest)
+        if newest and run.kind == NAME:
+            self.index.runs[newest - 1].below += run.below
+        else:
+            self.append(run, &newest)
+        slot[0] = digest.mark >> 32 << 32 | newest
+        return 0
+
+    cdef int append(self, Run run, uint32_t* newest) except -1 nogil:
+        if self.index.run_count == self.run_room:
+            self.make_room(2 * self.run_room)
+        run.previous, run.followed_by = newest[0], 0
+        if newest[0]:
+            run.below = self.index.runs[newest[0] - 1].below
+            self.index.runs[newest[0] - 1].followed_by = run.kind
+        self.index.runs[self.index.run_count] = run
+        self.index.run_count += 1
+        newest[0] = self.index.run_count
+        return 0
+
+    cdef int copy_from_base(self, const Run* run, Digest digest, uint32_t* newest) except -1 nogil:
+        """Begin the list of the run's owner with the runs that it has in the base, the removed ones too."""
+        cdef const uint64_t* slot = self.find_slot(&self.base, run, digest)
+        cdef size_t at = <uint32_t>slot[0] if slot else 0, limit = self.base.run_count + 1
+        while 0 < at < limit:
+            self.append(self.base.runs[at - 1], newest)
+            at, limit = self.base.runs[at - 1].previous, at
+        return 0
+
+    cdef uint64_t* find_slot(self, const Index* index, const Run* run, Digest digest) noexcept nogil:
+        """Return the slot of the run's owner, or the free slot where it would go. Only a damaged index has neither."""
+        cdef uint8_t room[IPV6_REVERSE_SIZE]
+        cdef uint8_t other_room[IPV6_REVERSE_SIZE]
+        cdef uint64_t* slot
+        cdef uint64_t probe
+        cdef Cursor other
+        for probe in range(index.slot_mask + 1):
+            slot = &index.slots[(digest.home + probe) & index.slot_mask]
+            if not slot[0]:
+                return slot
+            if not (slot[0] ^ digest.mark) >> 32 and 0 < <uint32_t>slot[0] <= index.run_count:
+                other = self.inputs.owner_of(&index.runs[<uint32_t>slot[0] - 1], other_room)
+                if is_same(self.inputs.owner_of(run, room), other.at, other.left):
+                    return slot
+        return NULL
+
+    cdef int digest_of(self, const Run* run, Digest* digest) except -1 nogil:
+        cdef uint8_t room[IPV6_REVERSE_SIZE]
+        cdef Cursor owner = self.inputs.owner_of(run, room)
+        cdef Name name
+        if not read_name(owner.at, owner.left, &name):
             raise ValueError("an entry's owner is not a name")
         hash_name(&name, &self.key, 0)
-        item.entry, item.order, item.digest, item.depth = entry[0], order, name.digests[name.depth], name.depth
-        self.item_count += 1
+        digest[0] = name.digests[name.depth]
         return 0
 
-    cdef int link_items(self, size_t first) except -1 nogil:
-        """Link each item from index `first` on into its owner's list, adding the owner if it is new."""
+    cdef int make_slots(self, size_t owners) except -1 nogil:
+        """Make a hash table that this many owners fill at most half of, and enter the present ones."""
         cdef size_t number
-        cdef Item* item
-        cdef Owner* owner
-        for number in range(first, self.item_count):
-            if number + LOOK_AHEAD < self.item_count:
-                prefetch(&self.slots[self.items[number + LOOK_AHEAD].digest.home & self.slot_mask])
-            item = &self.items[number]
-            owner = self.owner_of(item.entry.owner, item.entry.owner_size, item.depth, item.digest)
-            item.next, owner.last = owner.last, number + 1
-            owner.count += 1
-            owner.roles |= item.entry.role
-            if item.entry.role & (ZONE | OPEN_ZONE):
-                self.zone_depths |= depth_bit(item.depth)
-        return 0
-
-    cdef uint32_t* slot_of(self, const uint8_t* wire, int size, Digest digest) noexcept nogil:
-        """Return the name's slot, or the free slot where it would go."""
-        cdef size_t at = digest.home & self.slot_mask
-        cdef const Owner* owner
-        while self.slots[at]:
-            owner = &self.owners[self.slots[at] - 1]
-            if owner.digest.mark == digest.mark and owner.size == size and memcmp(owner.wire, wire, size) == 0:
-                break
-            at = (at + 1) & self.slot_mask
-        return &self.slots[at]
-
-    cdef Owner* owner_of(self, const uint8_t* wire, int size, int depth, Digest digest) except NULL nogil:
-        """Find or add an owner. `wire` must outlive the graph. The result is valid only until the next call."""
-        if self.owner_count > self.slot_mask // 2:
-            self.grow()
-        cdef uint32_t* slot = self.slot_of(wire, size, digest)
-        if not slot[0]:
-            self.owners[self.owner_count] = Owner(wire, digest, 0, 0, size, depth, 0)
-            self.owner_count += 1
-            slot[0] = self.owner_count
-        return &self.owners[slot[0] - 1]
-
-    cdef int grow(self) except -1 nogil:
-        """Double the hash table, and the room for owners with it."""
-        cdef size_t number
-        cdef Owner* owner
-        cdef size_t most = self.slot_mask + 1
+        cdef const Run* run
+        cdef Digest digest
         with gil:
-            memory = scratch_memory(most * (2 * sizeof(uint32_t) + sizeof(Owner)))
-            if self.owner_count:
-                memcpy(address_of(memory), self.owners, self.owner_count * sizeof(Owner))
-            self.owner_memory, self.owners = memory, <Owner*>address_of(memory)
-        self.slots, self.slot_mask = <uint32_t*>(self.owners + most), 2 * most - 1
-        for number in range(self.owner_count):
-            owner = &self.owners[number]
-            self.slot_of(owner.wire, owner.size, owner.digest)[0] = number + 1
+            self.index.slot_mask = (1ULL << <int>(<object>(2 * owners)).bit_length()) - 1
+            self.slot_memory = scratch_memory((self.index.slot_mask + 1) * sizeof(uint64_t))
+            self.index.slots = <uint64_t*>address_of(self.slot_memory)
+        for number in range(self.index.run_count):
+            run = &self.index.runs[number]
+            if not run.followed_by:
+                self.digest_of(run, &digest)
+                self.find_slot(&self.index, run, digest)[0] = digest.mark >> 32 << 32 | number + 1
         return 0
 
-    cdef void apply_layers(self, Owner* owner) noexcept nogil:
-        """Hide each of the owner's items that a higher layer overrides, by setting its role to 0."""
-        cdef uint8_t top[UNLAYERED + 1]
-        cdef Entry* entry
-        cdef uint32_t at = owner.last
-        if owner.count < 2:
-            return
-        top[:] = [0, 0, 0, 0]
-        while at:
-            entry = &self.items[at - 1].entry
-            top[<int>group_of(entry)] = max(top[<int>group_of(entry)], entry.layer)
-            at = self.items[at - 1].next
-        top[<int>UNLAYERED] = 0
-        at = owner.last
-        while at:
-            entry = &self.items[at - 1].entry
-            if entry.layer < top[<int>group_of(entry)]:
-                entry.role = 0
-            elif entry.type == codes.TYPE_CNAME and entry.role == OWN and top[<int>POINTERS]:
-                entry.role = 0
-            at = self.items[at - 1].next
-
-    cdef int add_pointers(self, uint8_t* room) except -1 nogil:
-        """Add a PTR item for each host's address. The reverse names are written to `room`."""
-        cdef size_t number, count = self.item_count
-        cdef const Entry* host
-        cdef Entry pointer
-        pointer.role, pointer.layer, pointer.type = HOST, SOURCED, codes.TYPE_PTR
-        pointer.weight, pointer.check = 1, 0
-        for number in range(count):
-            host = &self.items[number].entry
-            if has_pointer(host):
-                pointer.owner, pointer.owner_size = room, write_reverse_name(room, host.rdata, host.size)
-                pointer.rdata, pointer.size, pointer.ttl = host.owner, host.owner_size, host.ttl
-                room += pointer.owner_size
-                self.add_item(&pointer, number)
-        return self.link_items(count)
-
-    cdef int add_empty_non_terminals(self) except -1 nogil:
-        """Add an owner for every name that lies between a zone's apex and a name in the zone."""
-        cdef size_t number, count = self.owner_count if self.zone_depths else 0
-        cdef const uint8_t* above = NULL
-        cdef const Owner* owner
-        cdef int above_size = 0, size, depth, start
-        cdef uint32_t found
-        cdef bint in_zone
-        cdef Owner waiting[LOOK_AHEAD]
-        cdef size_t turn = 0
-        memset(waiting, 0, sizeof(waiting))
-        cdef Name name
-        for number in range(count):
-            owner = &self.owners[number]
-            size = owner.size - owner.wire[0] - 1
-            if not size or size == above_size and memcmp(above, owner.wire + owner.size - size, size) == 0:
-                continue  # the parent is the root or was just handled; siblings are usually adjacent
-            above, above_size = owner.wire + owner.size - size, size
-            read_name(above, size, &name)
-            hash_name(&name, &self.key, ~0ULL)
-            in_zone = False
-            for depth in range(name.depth + 1):
-                start = suffix_start(&name, depth)
-                if in_zone:
-                    prefetch(&self.slots[name.digests[depth].home & self.slot_mask])
-                    self.place(&waiting[turn % LOOK_AHEAD])
-                    waiting[turn % LOOK_AHEAD] = Owner(above + start, name.digests[depth], 0, 0, size - start, depth, 0)
-                    turn += 1
-                elif self.zone_depths & depth_bit(depth):
-                    found = self.slot_of(above + start, size - start, name.digests[depth])[0]
-                    in_zone = found and self.owners[found - 1].roles & (ZONE | OPEN_ZONE)
-        for start in range(LOOK_AHEAD):
-            self.place(&waiting[start])
-        return 0
-
-    cdef int place(self, const Owner* name) except -1 nogil:
-        """Add a name from the prefetch queue as an owner, unless that place in the queue is empty."""
-        if name.wire:
-            self.owner_of(name.wire, name.size, name.depth, name.digest)
+    cdef int make_room(self, size_t runs) except -1 nogil:
+        with gil:
+            memory = scratch_memory(runs * sizeof(Run))
+            if self.index.run_count:
+                memcpy(address_of(memory), self.index.runs, self.index.run_count * sizeof(Run))
+            self.run_memory, self.index.runs, self.run_room = memory, <Run*>address_of(memory), runs
         return 0
 
 
-cdef inline LayerGroup group_of(const Entry* entry) noexcept nogil:
-    if entry.type == codes.TYPE_PTR:
-        return POINTERS if entry.role & (OWN | HOST) else UNLAYERED
-    if entry.type not in (codes.TYPE_A, codes.TYPE_AAAA, codes.TYPE_CNAME, ROUTE):
-        return UNLAYERED
-    return WILDCARD_ADDRESSES if entry.role & (STAR | HOSTS_BELOW) else ADDRESSES if entry.role else UNLAYERED
+cdef Index index_over(list arrays) except *:
+    slots = len(arrays[0]) // 8 if len(arrays) == 3 and len(arrays[2]) >= 8 else 0
+    if not slots or slots & (slots - 1):
+        raise SegmentError("the name table's index is damaged")
+    cdef size_t runs = len(arrays[1]) // sizeof(Run)
+    return Index(<uint64_t*>address_of(arrays[0]), slots - 1, <Run*>address_of(arrays[1]), runs)
 
 
-cdef inline bint has_pointer(const Entry* entry) noexcept nogil:
-    """Return whether the entry gets a PTR: it is a host's address other than 0.0.0.0 or ::."""
-    cdef const char* unspecified = b"\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0"
-    cdef int size = 4 if entry.type == codes.TYPE_A else 16 if entry.type == codes.TYPE_AAAA else -1
-    return entry.role == HOST and entry.size == size and memcmp(entry.rdata, unspecified, size) != 0
+cdef inline bint begins_run(const Entry* entry, Cursor* owner) noexcept nogil:
+    """`owner` is that of the run so far, and is updated. A heading ends a run."""
+    cdef bint begins = entry.role != HEADING and not (owner.left and is_same(owner[0], entry.owner, entry.owner_size))
+    owner[0] = cursor_over(entry.owner, entry.owner_size * (entry.role != HEADING))
+    return begins
+
+
+cdef bint has_mark(const Apexes* apexes, uint64_t mark) noexcept nogil:
+    cdef size_t low = 0, high = apexes.count, middle
+    while low < high:
+        middle = (low + high) >> 1
+        if apexes.marks[middle] < mark:
+            low = middle + 1
+        else:
+            high = middle
+    return low < apexes.count and apexes.marks[low] == mark

@@ -15,6 +15,7 @@ from shm.blocklist.writer import BlockIndexWriter
 from shm.board.board import Board
 from shm.board.counters import CounterBlock
 from shm.names.entries import encode_entry
+from shm.names.graph import NameGraph
 from shm.names.table import Role
 from shm.names.writer import write_name_table
 from shm.segment import Format, Segment, SegmentError, write_segment
@@ -80,7 +81,7 @@ def test_the_index_holds_its_names_and_no_others_in_ten_bytes_each(tmp_path, run
         writer.finish()
     assert writer.names == 200_000
     assert (tmp_path / "list").stat().st_size <= 10 * 200_000
-    write_name_table(tmp_path / "names", KEY, [], 60)
+    write_name_table(tmp_path / "names", NameGraph(KEY, [], 60))
     engine = engine_over(tmp_path)()
     assert [stage(engine, name) for name in names] == 200_000 * ["blocked"] + 100_000 * ["unknown"]
 
@@ -105,7 +106,7 @@ def test_damage_that_no_checksum_saw_still_cannot_crash_or_stall_the_engine(tmp_
         for name in names[:10]
         for role, rtype, weight in kinds
     ]
-    write_name_table(tmp_path / "names", KEY, [memoryview(b"".join(entries))], 60)
+    write_name_table(tmp_path / "names", NameGraph(KEY, [memoryview(b"".join(entries))], 60))
     with BlockIndexWriter(tmp_path / "list", KEY) as writer:
         for name in names:
             writer.add(name, writer.number(Rule(Kind.SUBTREE, addresses=(name[:4],))))

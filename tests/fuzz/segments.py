@@ -14,10 +14,11 @@ from msgspec.structs import replace
 
 from appliance.builder.kinds.table import FORMATS
 from shm.names.entries import count_entries, find_entries, labels_in, merge_documents
+from shm.names.graph import NameGraph
 from shm.names.table import NameTable
 from shm.names.writer import write_name_table
-from shm.names.zone_walk import nodes_under, rrsets_of
 from shm.names.zone_digests import zone_digests
+from shm.names.zone_walk import nodes_under, rrsets_of
 from shm.segment import Format, Segment, SegmentError, write_segment
 from tests.fuzz.served import QUESTIONS, TRUSTED, Served, query_for
 
@@ -101,4 +102,4 @@ class Arrays:
         merge_documents(entries, {"hosts": b""})
         find_entries(entries, b"\1h\1z\4test\0")
         with contextlib.suppress(ValueError):
-            write_name_table(self._path.with_name("built"), self._served.manifest.hash_key, [entries], 60)
+            write_name_table(self._path.with_name("built"), NameGraph(self._served.manifest.hash_key, [entries], 60))

@@ -19,6 +19,7 @@ from appliance.sources.routes import read_routes, write_trie
 from appliance.sources.text import Document, SourceError, line_text, read_lines
 from appliance.sources.zones import master_file
 from shm.names.entries import DEFAULT_TTL, Layer, encode_entry
+from shm.names.graph import NameGraph
 from shm.names.writer import write_name_table
 from shm.primitives.rrset import address_type
 from shm.routes.trie import Router, RouteTable
@@ -68,7 +69,7 @@ class _Names:
     def serve(self, entries):
         path = self._served.directory / "fuzzed"
         path.unlink(missing_ok=True)
-        write_name_table(path, self._served.manifest.hash_key, [memoryview(fenced_array(entries))], 60)
+        write_name_table(path, NameGraph(self._served.manifest.hash_key, [memoryview(fenced_array(entries))], 60))
         self._served.switch(names=path.name, lists=[], routes=[], forwarding=None)
 
     def ask(self, name, rtype):

@@ -13,6 +13,7 @@ from appliance.builder.compile.job import Job, Progress
 from appliance.sources.reverse import zone_id
 from appliance.sources.text import MAX_SAMPLES
 from shm.names.entries import Layer, encode_entry, find_entries
+from shm.names.graph import NameGraph
 from shm.names.table import NameTable, Pseudo, Role
 from shm.names.writer import write_name_table
 from shm.names.zone_digests import zone_digests
@@ -93,7 +94,7 @@ class BuildNames(Job):
         apexes, floors = configured.apex_entries(files)
         segments = [*(EntriesSegment(path.parent / name) for name in self.segments), *filter(None, files)]
         inputs = [memoryview(apexes + configured.entries), *(each.entries for each in segments)]
-        count, crowded = write_name_table(path, self.hash_key, inputs, configured.ttl)
+        count, crowded = write_name_table(path, NameGraph(self.hash_key, inputs, configured.ttl))
         refused = [
             f"{name_text(owner)} has more than {limit} {what}; the first {limit} are served"
             for owner, limit, what in crowded[:MAX_SAMPLES]
