@@ -31,7 +31,8 @@ def main() -> None:
     become_child(int(sys.argv[1]), "shardns-build")
     os.nice(_NICENESS)
     gc.set_threshold(100_000, 100, 100)  # a job makes millions of objects and hardly any cycles
-    if (sys.argv[2] if sys.argv[2:] else _FIRST_FORMATS) == FORMATS_STAMP:
+    # A builder that knows fewer formats is served too: a job writes a newer one only if a newer field asks for it.
+    if set((sys.argv[2] if sys.argv[2:] else _FIRST_FORMATS).split()) <= set(FORMATS_STAMP.split()):
         outcome = attempt(_read_job(), _progress_reporter())
     else:  # the running workers could not map what this code writes
         outcome = Failure("the installed version has other formats than the running one; run `shardns upgrade`")

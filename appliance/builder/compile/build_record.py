@@ -29,6 +29,9 @@ class Built(msgspec.Struct, frozen=True):
     notes: list[str] = msgspec.field(default_factory=list)
     has_annex: bool = False
     bad_lines: list[int] = msgspec.field(default_factory=list)  # digests of the lines that later versions may have too
+    base: str = ""  # for a patch, the segment that it changes, which has an annex
+    part: tuple[int, int] | None = None  # for a source in a bundle, where its entries begin and end
+    needs: list[str] = msgspec.field(default_factory=list)  # for a name table with an index, that and the table's input
 
     @property
     def annex(self) -> str:
@@ -37,7 +40,14 @@ class Built(msgspec.Struct, frozen=True):
 
     @property
     def files(self) -> list[str]:
-        return [self.segment, self.annex] if self.has_annex else [self.segment] if self.segment else []
+        """All the segments that it cannot do without."""
+        own = [self.segment, self.annex] if self.has_annex else [self.segment] if self.segment else []
+        return [*own, self.base, f"annex-{self.base}"] if self.base else own + self.needs
+
+    @property
+    def reference(self) -> str:
+        """Names a source's entries for EntriesFiles."""
+        return f"{self.segment}:{self.part[0]}:{self.part[1]}" if self.part else self.segment
 
 
 class BuildRecord(msgspec.Struct, frozen=True):

@@ -36,6 +36,7 @@ class SegmentDir:
         self.derived: dict[str, Built] = {}  # that manifest's derived segments, by stamp
         self.restored: dict[SourceKey, Built] = {}  # the last run's versions of sources, until a feed takes them
         self._formats = formats
+        self._verified: set[str] = set()
         for scratch in directory.glob("*.scratch"):  # left by a build that was killed
             shutil.rmtree(scratch, ignore_errors=True)
         if not (directory / FILE_NAME).exists():
@@ -77,7 +78,9 @@ class SegmentDir:
     def _is_sound(self, built: Built) -> bool:
         try:
             for file in built.files:
-                self.open(file).verify()
+                if file not in self._verified:
+                    self.open(file).verify()
+                    self._verified.add(file)
         except SegmentError as error:
             log.warning("%s; building it again", error)
             return False
