@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from appliance.builder.compile.entries import EntriesSegment
+from appliance.builder.compile.entries_files import EntriesFiles
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.publish.publication import Served
 from appliance.cli.invocation import Invocation
@@ -150,8 +150,9 @@ def _local_ttl(engine: Engine, name: bytes, rtype: int) -> int | None:
 def _name_servers(engine: Engine, segment_dir: SegmentDir, served: Served) -> Iterator[Finding]:
     """Find name servers that lie in our zones and have no address. It is an error if that leaves a zone with none."""
     config, zones = served.plan.config, {zone.name: zone for zone in served.plan.zones}
+    opened = EntriesFiles(segment_dir.directory)
     files = {
-        apex: EntriesSegment(segment_dir.directory / built.segment)
+        apex: opened.entries(built.reference)
         for apex, zone in zones.items()
         if zone.source and (built := served.sources.get(zone.source)) and built.segment
     }
@@ -166,8 +167,8 @@ def _name_servers(engine: Engine, segment_dir: SegmentDir, served: Served) -> It
 
     configured = [bytes(name) for name in config.authority.nameservers]
     groups = {
-        f"zone {name_text(apex)}": [each.rdata.lower() for each in find_entries(file.entries, apex) if each.type == NS]
-        for apex, file in files.items()
+        f"zone {name_text(apex)}": [each.rdata.lower() for each in find_entries(entries, apex) if each.type == NS]
+        for apex, entries in files.items()
     }
     if config.reverse_zone or len(files) < len(zones):
         groups["authority.nameservers"] = configured
@@ -177,7 +178,7 @@ def _name_servers(engine: Engine, segment_dir: SegmentDir, served: Served) -> It
         for server, apex in lacking.items():
             text = f"the name server {name_text(server)} is in zone {name_text(apex)}, and has no address"
             yield Finding(f"{place}: {text}; give it a host, or an A or AAAA record", is_error)
-    for nodes in nodes_under(engine.view.names, b"\0") if files else ():
+    for nodes in nodes_under(engine.view.names, b"\0", Role.CUT) if files else ():
         for cut, rrsets in nodes:
             for server in (rdata.lower() for role, _, _, rdatas in rrsets if role == Role.CUT for rdata in rdatas):
                 if zone_that_lacks(server):

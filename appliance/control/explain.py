@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from appliance.builder.compile.entries import EntriesSegment
+from appliance.builder.compile.entries_files import EntriesFiles
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.kinds.routes import Routes, matched_rule
 from appliance.builder.publish.publication import Served
@@ -55,13 +55,14 @@ class Explainer:
     """Explains from one generation. It maps every segment at once, since a newer generation may delete the files."""
 
     def __init__(self, segment_dir: SegmentDir, served: Served, board: Board) -> None:
-        self._served, self.cache = served, board.cache
+        self._served, self.cache, files = served, board.cache, EntriesFiles(segment_dir.directory)
         try:
             self.engine = Engine(View(segment_dir.directory, served.manifest), CounterBlock(), board)
             self._entries = [memoryview(served.plan.names.entries)] + [
-                EntriesSegment(segment_dir.directory / built.segment).entries
+                piece
                 for key, built in served.sources.items()
                 if served.plan.sources[key].holds_names and built.segment
+                for piece in files.pieces(built.reference)
             ]
             self._rules = {
                 key: segment_dir.open(built.annex) for key, built in served.sources.items() if built.has_annex

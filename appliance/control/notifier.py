@@ -11,11 +11,7 @@ from appliance.control.secondary import Notice, Secondary
 from appliance.control.zone_list import reverse_zones_in
 from appliance.protocol.messages import SecondaryReport
 from appliance.sources.reverse import block_text, zone_id
-from shm.names.table import NameTable
 from shm.primitives.wire_names import name_text
-from shm.segment import SegmentError
-
-_RETRY_SECONDS = 1.0
 
 
 class Notifier:
@@ -47,18 +43,16 @@ class Notifier:
                     secondary = Secondary(address)
                     self._secondaries[address] = secondary, tasks.create_task(secondary.run())
                 if served and wanted and not served.manifest.lacks_names:
-                    try:
-                        await self._announce(served)
-                    except SegmentError:  # the name table was replaced, or there was no descriptor to open it
-                        asyncio.get_running_loop().call_later(_RETRY_SECONDS, self.wake.set)
+                    await self._announce(served)
+                del served  # so that the table's pages can go once a newer generation replaces it
 
     async def _announce(self, served: Served) -> None:
-        names, serials = NameTable(self._builder.segment_dir.directory / served.manifest.names), served.serials
+        serials = served.serials
         secondaries = {address: secondary for address, (secondary, _) in self._secondaries.items()}
         news = {
             each: {zone for zone in serials if each.told.get(zone) != serials[zone]} for each in secondaries.values()
         }
-        notices = await asyncio.to_thread(_notices_of, set().union(*news.values()), served, names)
+        notices = await asyncio.to_thread(_notices_of, set().union(*news.values()), served)
         await self._workers_catch_up()
         for address, secondary in secondaries.items():
             secondary.key, secondary.source = served.manifest.transfers.key, _source_for(address, served)
@@ -81,10 +75,10 @@ def _reach(address: IPv4Address | IPv6Address) -> tuple[bool, str | None]:
     return address.is_loopback, address.scope_id if isinstance(address, IPv6Address) else None
 
 
-def _notices_of(zones: Set[int], served: Served, names: NameTable) -> dict[int, Notice]:
+def _notices_of(zones: Set[int], served: Served) -> dict[int, Notice]:
     """A reverse zone that is too large to be transferred gets no notice."""
     found = {zone_id(zone.name): (name_text(zone.name), [zone.name]) for zone in served.plan.zones}
-    for pattern in reverse_zones_in(names) if zones - found.keys() else ():
+    for pattern in reverse_zones_in(served.table) if zones - found.keys() else ():
         if pattern.zone in zones:
             parts = pattern.block.apexes()
             if pattern.block.extent // len(parts) <= served.manifest.transfers.max_addresses:

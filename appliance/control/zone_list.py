@@ -8,13 +8,11 @@ from appliance.builder.publish.publication import Served
 from appliance.protocol.messages import ZoneReport
 from appliance.sources.reverse import block_text, parse_block, zone_id
 from shm.names.reverse_patterns import StoredPattern, patterns_of
-from shm.names.table import NameTable
+from shm.names.table import NameTable, Role
 from shm.names.zone_walk import nodes_under
 from shm.primitives.wire_names import ARPA, name_text
-from shm.segment import SegmentError
 
 MAX_ZONES_LISTED = 100
-_RETRY_SECONDS = 1.0
 
 
 def zone_report(name: str, serial: int) -> ZoneReport:
@@ -23,7 +21,8 @@ def zone_report(name: str, serial: int) -> ZoneReport:
 
 
 def reverse_zones_in(names: NameTable) -> Iterator[StoredPattern]:
-    return (pattern for nodes in nodes_under(names, ARPA) for node in nodes for pattern in patterns_of(*node))
+    batches = nodes_under(names, ARPA, Role.PATTERNS)
+    return (pattern for nodes in batches for node in nodes for pattern in patterns_of(*node))
 
 
 class ZoneList:
@@ -57,16 +56,11 @@ class ZoneList:
             self._incomplete.clear()
             served = self._builder.served
             assert served
-            try:
-                table = NameTable(self._builder.segment_dir.directory / served.manifest.names)
-            except SegmentError:  # there was no descriptor to open it
-                await asyncio.sleep(_RETRY_SECONDS)
-                self._incomplete.set()
-                continue
-            self.names = await asyncio.to_thread(_filled, self.names, min(len(served.serials), MAX_ZONES_LISTED), table)
-            del table  # so that its pages can go once a newer generation replaces it
+            count = min(len(served.serials), MAX_ZONES_LISTED)
+            self.names = await asyncio.to_thread(_filled, self.names, count, served.table)
             if (newest := self._builder.served) and newest is not served:
                 self.on_served(newest)
+            del served, newest  # so that the table's pages can go once a newer generation replaces it
 
 
 def _filled(names: dict[int, str], count: int, table: NameTable) -> dict[int, str]:

@@ -14,6 +14,7 @@ import xxhash
 
 from appliance import VERSION
 from appliance.builder.compile.build_record import Built
+from appliance.builder.compile.entries_files import PATCH
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.plan.source import NewVersion, Source
 from appliance.errors import OperatorError
@@ -31,6 +32,10 @@ _SKIPS_LOGGED = 10
 _GZIP_RATIO = 8
 _DATABASE_WEIGHT = 2**20  # added for any SQLite database, because a view can make any number of rows
 _DOCUMENT_WEIGHT = 50
+
+# A patch is written again for each change. Past these, writing the whole source is the better bargain.
+_MAX_PATCH_WEIGHT = 2**20  # of one change
+_MAX_PATCH_BYTES = 8 * 2**20
 
 
 class Feed:
@@ -64,8 +69,8 @@ class Feed:
 
     @property
     def last_good(self) -> Built | None:
-        """The latest version, unless its segment has been deleted."""
-        if self.latest and self.latest.segment and not self._segment_dir.size(self.latest.segment):
+        """The latest version, unless one of its files has been deleted."""
+        if self.latest and not all(map(self._segment_dir.size, self.latest.files)):
             return None
         return self.latest
 
@@ -135,14 +140,24 @@ class Feed:
         if self._refusal[0] == stamp and not self.is_accepted:
             raise SourceError(self._refusal[1])
         segment_dir, last_good = self._segment_dir, self.last_good
-        path, base_path = segment_dir.new_path(self.key.kind), str(segment_dir.directory / base) if base else None
+        rules = last_good.rules if last_good and self._can_patch(last_good, weight, removed) else None
+        path = segment_dir.new_path(self.key.kind if rules is None else PATCH)
+        base_path = str(segment_dir.directory / base) if base else None
         self._writing = Built(path.name, stamp, has_annex=True)
         job = self.source.job(
             NewVersion(
-                str(path), stamp, documents, segment_dir.hash_key, last_good, self._tolerated(), base_path, removed
+                str(path),
+                stamp,
+                documents,
+                segment_dir.hash_key,
+                last_good,
+                self._tolerated(),
+                base_path,
+                removed,
+                rules,
             )
         )
-        weight += segment_dir.weight_of([base])
+        weight += segment_dir.weight_of([base, last_good.base]) if base and last_good and rules is None else 0
         try:
             return await segment_dir.runner.run(
                 job, weight, self._report, replaces_served=bool(last_good and last_good.rules)
@@ -154,6 +169,11 @@ class Feed:
             raise OperatorError(f"{self.source.label}: {error}") from None
         finally:
             self._report(None)
+
+    def _can_patch(self, version: Built, weight: int, removed: list[str] | None) -> bool:
+        if removed is None or weight + _DOCUMENT_WEIGHT * len(removed) > _MAX_PATCH_WEIGHT:
+            return False
+        return self._segment_dir.size(version.segment) < _MAX_PATCH_BYTES if version.base else version.has_annex
 
     def _tolerated(self) -> frozenset[int] | None:
         """The bad lines that the next version may have."""

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from appliance.builder.compile.entries import ENTRIES_FORMAT, ParseEntries
+from appliance.builder.compile.entries import ParseEntries
+from appliance.builder.compile.entries_files import ENTRIES_FORMAT, STARTS_FORMAT
 from appliance.builder.compile.job import Job
 from appliance.builder.plan.kind import Draft, Kind, ManifestFields
 from appliance.builder.plan.source import NewVersion, Source, in_store
@@ -27,11 +28,11 @@ class HostsSource(Source):
     holds_names = parses_keys_apart = is_read_with_its_kind = True
 
     def job(self, new: NewVersion) -> Job:
-        return ParseHosts(new.path, new.stamp, new.documents, new.base, new.removed, new.tolerated)
+        return ParseHosts(new.path, new.stamp, new.tolerated, **new.fields_for_keys(self.key))
 
 
 class Hosts(Kind):
-    formats = ((HostsSource.kind, ENTRIES_FORMAT),)
+    formats = ((HostsSource.kind, ENTRIES_FORMAT), (f"annex-{HostsSource.kind}", STARTS_FORMAT))
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from appliance.builder.compile.entries import ENTRIES_FORMAT, ParseEntries
+from appliance.builder.compile.entries import ParseEntries
+from appliance.builder.compile.entries_files import ENTRIES_FORMAT, STARTS_FORMAT
 from appliance.builder.compile.job import Job
 from appliance.builder.plan.kind import Kind
 from appliance.builder.plan.source import NewVersion, Source, in_store
@@ -27,11 +28,11 @@ class ReverseZonesSource(Source):
     may_have_checks = False
 
     def job(self, new: NewVersion) -> Job:
-        return ParseReverseZones(new.path, new.stamp, new.documents, new.base, new.removed)
+        return ParseReverseZones(new.path, new.stamp, **new.fields_for_keys(self.key))
 
 
 class ReverseZones(Kind):
-    formats = ((ReverseZonesSource.kind, ENTRIES_FORMAT),)
+    formats = ((ReverseZonesSource.kind, ENTRIES_FORMAT), (f"annex-{ReverseZonesSource.kind}", STARTS_FORMAT))
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from appliance.builder.compile.entries import ENTRIES_FORMAT, ParseEntries
+from appliance.builder.compile.entries import ParseEntries
+from appliance.builder.compile.entries_files import ENTRIES_FORMAT
 from appliance.builder.compile.job import Job
 from appliance.builder.plan.kind import Kind, ZoneApex
 from appliance.builder.plan.source import NewVersion, Source
@@ -35,7 +36,7 @@ class ZoneSource(Source):
         super().__init__(file, variant=(name_text(apex),), recipe=(bytes(apex), *apexes_below))
 
     def job(self, new: NewVersion) -> Job:
-        return ParseZone(new.path, new.stamp, new.documents, None, None, self.recipe, self.key.place == "file")
+        return ParseZone(new.path, new.stamp, self.recipe, self.key.place == "file", documents=new.documents)
 
     def included_files(self, path: str) -> list[str]:
         return find_includes(path, MAX_BYTES)

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 from appliance.builder.compile.build_record import Built, SourceKey
 from appliance.builder.compile.job import Job
-from appliance.builder.compile.name_table import ConfiguredNames
+from appliance.builder.compile.name_inputs import ConfiguredNames
 from appliance.builder.plan.source import Source
 from appliance.config.schema import Config
 from appliance.sources.options import Check

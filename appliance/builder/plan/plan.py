@@ -7,7 +7,7 @@ import msgspec
 import xxhash
 
 from appliance.builder.compile.build_record import SourceKey
-from appliance.builder.compile.name_table import ConfiguredNames
+from appliance.builder.compile.name_inputs import ConfiguredNames
 from appliance.builder.plan.kind import Kind
 from appliance.builder.plan.source import Source
 from appliance.config.schema import Config

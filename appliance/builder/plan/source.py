@@ -1,7 +1,7 @@
 """A source, as a kind of data describes it to the steps that fetch and compile it."""
 
 from pathlib import Path
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from appliance.builder.compile.build_record import Built, SourceKey
 from appliance.builder.compile.job import Job
@@ -21,6 +21,12 @@ class NewVersion(NamedTuple):
     # For a source that parses its keys apart, `documents` may hold only the keys that have changed.
     base: str | None  # the path of the segment that has the other keys
     removed: list[str] | None  # the labels of the keys that are gone; None if `documents` holds all keys
+    patched_rules: int | None = None  # the rules of `base`, if the new segment is to be a patch
+
+    def fields_for_keys(self, source: SourceKey) -> dict[str, Any]:
+        """The fields of a ParseEntries job whose source parses its keys apart."""
+        fields = {"documents": self.documents, "previous": self.base, "removed": self.removed}
+        return fields | {"may_be_patched": source.place == "store", "patched_rules": self.patched_rules}
 
 
 class Source:

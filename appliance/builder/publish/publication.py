@@ -11,11 +11,13 @@ from msgspec.structs import replace
 
 from appliance import VERSION
 from appliance.builder.compile.build_record import BuildRecord, Built, SourceKey
+from appliance.builder.compile.entries_files import BUNDLE, BUNDLE_FORMAT, PATCH, PATCH_FORMAT
 from appliance.builder.compile.job import Job
-from appliance.builder.compile.name_table import DIGESTS_FORMAT, BuildNames, ZoneDigests
+from appliance.builder.compile.name_table import DIGESTS_FORMAT, INDEX_FORMAT, index_of, read_annex
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.plan.plan import Plan
 from appliance.builder.publish.label_slots import LabelSlots
+from appliance.builder.publish.name_tables import OVERLAY, TABLE, NameTables
 from appliance.builder.publish.serials import Serials, Version
 from appliance.errors import OperatorError
 from shm.manifest import FILE_NAME, Manifest, write_manifest
@@ -23,14 +25,20 @@ from shm.manifest import FORMAT as MANIFEST_FORMAT
 from shm.names.serials import FORMAT as SERIALS_FORMAT
 from shm.names.serials import write_serials
 from shm.names.table import FORMAT as NAME_TABLE_FORMAT
+from shm.names.table import OVERLAY_FORMAT, NameTable
 from shm.segment import SegmentError
 
 log = logging.getLogger(__name__)
 
 COMMON_FORMATS = {  # of the segments that belong to no one kind
     FILE_NAME: MANIFEST_FORMAT,
-    "names": NAME_TABLE_FORMAT,
-    "annex-names": DIGESTS_FORMAT,
+    PATCH: PATCH_FORMAT,
+    BUNDLE: BUNDLE_FORMAT,
+    TABLE: NAME_TABLE_FORMAT,
+    f"annex-{TABLE}": DIGESTS_FORMAT,
+    index_of(TABLE): INDEX_FORMAT,
+    OVERLAY: OVERLAY_FORMAT,
+    f"annex-{OVERLAY}": DIGESTS_FORMAT,
     "serials": SERIALS_FORMAT,
 }
 
@@ -41,9 +49,15 @@ class Served(NamedTuple):
     manifest: Manifest
     plan: Plan
     sources: dict[SourceKey, Built]
-    names: Built
+    names: Built  # the name table, or its overlay
+    table: NameTable
     derived: list[Built]
     serials: dict[int, int]  # by zone id
+
+
+def stamp_of(*inputs: object) -> str:
+    """The stamp of a derived segment."""
+    return xxhash.xxh3_128_hexdigest(msgspec.msgpack.encode((VERSION, inputs)))
 
 
 def restore_versions(segment_dir: SegmentDir) -> dict[int, Version]:
@@ -54,7 +68,12 @@ def restore_versions(segment_dir: SegmentDir) -> dict[int, Version]:
 
 
 async def publish(
-    segment_dir: SegmentDir, plan: Plan, sources: dict[SourceKey, Built], announced: int, serials: Serials
+    segment_dir: SegmentDir,
+    plan: Plan,
+    sources: dict[SourceKey, Built],
+    announced: int,
+    serials: Serials,
+    tables: NameTables | None = None,
 ) -> Served:
     """Writes the generation after the `announced` one. Two calls must not overlap.
 
@@ -62,7 +81,7 @@ async def publish(
     a restart serve from a full disk.
     """
     try:
-        return await _Draft(segment_dir, plan, sources, announced).write(serials)
+        return await _Draft(segment_dir, plan, sources, announced).write(serials, tables or NameTables(segment_dir))
     except OSError as error:
         raise OperatorError(f"cannot write in {segment_dir.directory}: {error.strerror}") from None
     except SegmentError as error:
@@ -85,10 +104,10 @@ class _Draft:
         self._label_slots = LabelSlots(last.slot_labels if last else [], counting=announced > 0)
         self._derived: dict[str, Built] = {}
 
-    async def write(self, serials: Serials) -> Served:
+    async def write(self, serials: Serials, tables: NameTables) -> Served:
         segment_dir, plan, last = self._segment_dir, self._plan, self._segment_dir.manifest
         lacks_names = any(source.holds_names and key not in self._sources for key, source in plan.sources.items())
-        names = await self._name_table()
+        (names, table), names_base = await tables.build(plan, self._sources, self)
         serials_segment, numbers = await self._serials(names, serials, lacks_names)
         fields_of_kinds: dict[str, Any] = {}
         for kind in plan.kinds:
@@ -98,6 +117,7 @@ class _Draft:
             generation=self._generation,
             hash_key=self.hash_key,
             names=names.segment,
+            names_base=names_base,
             serials=serials_segment,
             soa=plan.names.soa_rrset(plan.names.negative_ttl),
             ns=plan.names.ns_rrset(),
@@ -111,7 +131,7 @@ class _Draft:
         else:
             await asyncio.to_thread(write_manifest, segment_dir.directory, manifest)
         segment_dir.manifest, segment_dir.derived = manifest, self._derived
-        return Served(manifest, plan, self._sources, names, record.derived, numbers)
+        return Served(manifest, plan, self._sources, names, table, record.derived, numbers)
 
     def segment_of(self, source: SourceKey) -> str:
         return built.segment if (built := self._sources.get(source)) else ""
@@ -128,32 +148,19 @@ class _Draft:
         self._derived[stamp] = built
         return built
 
+    def keep(self, built: Built) -> None:
+        self._derived[built.stamp] = built
+
     def _find(self, *inputs: object) -> tuple[str, Built | None]:
         """The stamp of these inputs, and the segment that was made from them if it still exists."""
-        stamp = xxhash.xxh3_128_hexdigest(msgspec.msgpack.encode((VERSION, inputs)))
+        stamp = stamp_of(*inputs)
         built = self._derived.get(stamp) or self._segment_dir.derived.get(stamp)
         return stamp, built if built and all(map(self._segment_dir.size, built.files)) else None
-
-    async def _name_table(self) -> Built:
-        plan, of_zones = self._plan, {zone.source for zone in self._plan.zones}
-        files = [(self.segment_of(zone.source) or None) if zone.source else None for zone in plan.zones]
-        segments = [
-            built.segment
-            for key, built in self._sources.items()
-            if built.segment and plan.sources[key].holds_names and key not in of_zones
-        ]
-        return await self.derive(
-            "names",
-            (plan.names_stamp, segments, files),
-            self._segment_dir.weight_of([*segments, *filter(None, files)]),
-            lambda path, stamp: BuildNames(path, stamp, segments, plan.names, files, self.hash_key),
-        )
 
     async def _serials(self, names: Built, serials: Serials, provisional: bool) -> tuple[str, dict[int, int]]:
         """The segment of serials, which is empty without zones, and the serials by zone id."""
         if serials.followed != (names.segment, provisional):
-            annex = self._segment_dir.open(names.annex) if names.has_annex else None
-            await serials.follow(annex.head(ZoneDigests) if annex else ZoneDigests({}, {}), provisional)
+            await serials.follow(read_annex(self._segment_dir.directory, names), provisional)
             serials.followed = names.segment, provisional
         if not (versions := serials.versions):
             return "", {}

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from appliance.builder.compile.entries import EntriesSegment
+from appliance.builder.compile.entries_files import EntriesFiles
 from appliance.builder.publish.publication import Served
 from appliance.config.load import inline_hosts
 from appliance.sources.hosts import read_hosts
@@ -18,6 +18,6 @@ def checks_of(directory: Path, served: Served) -> list[Check]:
     for key, built in served.sources.items():
         source = served.plan.sources[key]
         if source.holds_names and source.may_have_checks and built.segment:
-            for sourced in EntriesSegment(directory / built.segment).remarks().checks.values():
+            for sourced in EntriesFiles(directory).remarks(built.segment).checks.values():
                 checks += [check for check in sourced if check.owner not in hidden]
     return checks
