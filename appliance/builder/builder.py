@@ -20,6 +20,8 @@ from appliance.builder.fetch.place import FetchContext
 from appliance.builder.fetch.schedule import follow, keep_running
 from appliance.builder.fetch.store_keys import RECONCILE_SECONDS, StoreKeys
 from appliance.builder.plan.plan import Plan
+from appliance.builder.publish.merge import Merge, is_due
+from appliance.builder.publish.name_tables import NameTables
 from appliance.builder.publish.publication import Served, publish, restore_versions
 from appliance.builder.publish.serials import Serials
 from appliance.errors import OperatorError
@@ -33,6 +35,7 @@ log = logging.getLogger(__name__)
 _START_WAIT_SECONDS = 1.0  # for sources that changed since the last run; after it, a start serves their older versions
 _DOWNLOAD_WAIT_SECONDS = 3.0  # for a URL that was never fetched; after it, the appliance starts without that source
 _RETRY_SECONDS = 2.0
+_MERGE_RETRY_SECONDS = 30.0
 
 
 class Builder:
@@ -58,11 +61,14 @@ class Builder:
         self._announced = announced
         self._tasks = tasks
         self._on_served = on_served
+        self._tables = NameTables(segment_dir)
+        self._merge: Merge | None = None  # that is under way
         self._incoming: list[Feed] = []  # the new feeds of a configuration that is not in force yet
         self._follower: asyncio.Task[None] | None = None
         self._retry: asyncio.Task[None] | None = None
         self._started = asyncio.Event()
         self._serials_moved = asyncio.Event()
+        self._published = asyncio.Event()
         self._configuring = asyncio.Lock()
         self._publishing = asyncio.Lock()
 
@@ -97,6 +103,7 @@ class Builder:
             self._follow()
             self._started.set()
             self._tasks.create_task(self._settle_serials())
+            self._tasks.create_task(self._merge_overlays())
 
     async def reload(self, plan: Plan, on_accepted: Callable[[], Awaitable[list[str]]]) -> list[str]:
         """Puts `plan` in force and reads every source again. Returns the errors of sources left at older versions.
@@ -211,6 +218,25 @@ class Builder:
                     await self._publish()
             self._serials_moved.set()
 
+    async def _merge_overlays(self) -> None:
+        """Keeps the name table's overlay small."""
+        while True:
+            await self._published.wait()
+            self._published.clear()
+            if not (self.served and is_due(self.served)) or self.failure:
+                continue
+            self._merge = Merge(self.segment_dir, self._tables, self.served)
+            try:
+                await self._merge.take_over(await self._merge.build(), self.feeds)
+                await self._publish()
+                pause = 0.0
+            except OperatorError as error:
+                log.warning("cannot merge the recent changes into the name table: %s; they are served as before", error)
+                pause = _MERGE_RETRY_SECONDS
+            self._merge = self._tables.merged = None
+            await self._publish()  # which deletes the files that only the merge needed
+            await asyncio.sleep(pause)
+
     def _committed(self) -> dict[SourceKey, Built]:
         return {key: feed.committed for key, feed in self.feeds.items() if feed.committed}
 
@@ -236,7 +262,9 @@ class Builder:
             sources = self._committed() if initial_versions is None else initial_versions
             began = time.monotonic()
             try:
-                served = await publish(self.segment_dir, self.plan, sources, self._announced.value, self.serials)
+                served = await publish(
+                    self.segment_dir, self.plan, sources, self._announced.value, self.serials, self._tables
+                )
             except OperatorError as error:
                 self._publish_later(str(error))
             else:
@@ -248,6 +276,7 @@ class Builder:
                     self.publishing_seconds += time.monotonic() - began
                     log.info("generation %d published", served.manifest.generation)
                 self._serials_moved.set()
+                self._published.set()
                 try:
                     self._on_served(served)
                 except SegmentError as error:
@@ -271,6 +300,7 @@ class Builder:
         """Deletes them in the background, because deleting a large file takes long."""
         feeds = [*self.feeds.values(), *self._incoming]
         in_use = {file for built in [*served.derived, *served.sources.values()] for file in built.files}
+        in_use |= self._merge.files if self._merge else set()
         unused = self.segment_dir.all_but(in_use.union(*(feed.segments for feed in feeds)))
         unused += self.fetcher.unused_files(feeds)
         if unused:
