@@ -2,7 +2,8 @@
 
 from libc.stdint cimport uint8_t, uint16_t
 
-from shm.names.table cimport GONE, NameTable, Node, Walk, find_node, step, walk_table
+from shm.names.reverse cimport Pattern, take_pattern
+from shm.names.table cimport GONE, PATTERN, PATTERNS, NameTable, Node, Walk, find_node, find_rrset, step, walk_table
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16
 from shm.primitives.name cimport Name, hash_name, is_at_or_below, key_from_bytes, name_from_bytes
 from shm.primitives.records cimport Records, take_rrset
@@ -39,6 +40,30 @@ def nodes_under(NameTable table not None, bytes apex not None, uint16_t roles=0x
             if walk.node.roles & roles & ~GONE and is_at_or_below(walk.owner, above):
                 found.append((walk.owner.at[:walk.owner.left], list_rrsets(&walk.node)))
         yield found
+
+
+def patterns_about(NameTable table not None, bytes apex not None):
+    """Like `nodes_under`, for the nodes with a reverse zone that is under `apex`, or whose generated names are."""
+    cdef Walk walk = walk_table(&table.table)
+    cdef Cursor above = cursor_over(apex, len(apex))
+    cdef int left
+    while walk.layer:
+        found, left = [], NODES_AT_ONCE
+        while left and step(&walk):
+            left -= 1
+            if walk.node.roles & PATTERNS and (is_at_or_below(walk.owner, above) or generates_below(&walk.node, above)):
+                found.append((walk.owner.at[:walk.owner.left], list_rrsets(&walk.node)))
+        yield found
+
+
+cdef bint generates_below(const Node* node, Cursor apex) noexcept:
+    cdef Records records = find_rrset(node, PATTERNS, PATTERN)
+    cdef Cursor cursor = cursor_over(records.data, records.size if records.count else 0)
+    cdef Pattern pattern
+    while take_pattern(&cursor, &pattern):
+        if is_at_or_below(cursor_over(pattern.suffix, pattern.suffix_size), apex):
+            return True
+    return False
 
 
 cdef list list_rrsets(const Node* node):

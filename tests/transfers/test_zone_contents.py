@@ -1,12 +1,11 @@
 """What a transfer of a zone with patterns holds, without a daemon."""
 
 import dns.name
-import dns.rdata
 import pytest
 
 from tests.rig.engine import Answerer
 from tests.rig.reverse_zones import arpa, zones
-from workers.transfers.contents import ZoneContents
+from tests.rig.transfers import transferred
 
 HEAD = "$TTL 60\n@ SOA ns.test. root.test. 1 1 1 1 1\n@ NS ns.test.\n"
 
@@ -14,13 +13,8 @@ HEAD = "$TTL 60\n@ SOA ns.test. root.test. 1 1 1 1 1\n@ NS ns.test.\n"
 def contents(answerer, apex):
     """Return the zone's records as sorted text with relative owners, leaving out the apex's SOA and NS."""
     origin = dns.name.from_text(apex)
-    zone = ZoneContents(answerer.engine.view, answerer.board, origin.to_wire())
-    list(zone.find_blocks(65536))
-    return sorted(
-        f"{dns.name.from_wire(owner, 0)[0] - origin} {dns.rdata.from_wire('IN', rtype, rdata, 0, len(rdata))}"
-        for owner, rtype, _, rdata in filter(None, zone.records())
-        if owner != origin.to_wire()
-    )
+    records = transferred(answerer.engine, answerer.board, apex)
+    return sorted(f"{owner - origin} {rdata}" for owner, _, rdata in records if owner != origin)
 
 
 @pytest.mark.parametrize(
@@ -73,3 +67,14 @@ def test_generated_names_are_as_served_whatever_their_addresses_pointers_say():
     served = [f"h{n} {found[0]}" for n in range(4) if (found := answerer.lookup(f"h{n}.z.test")) != "NXDOMAIN"]
     assert contents(answerer, "z.test") == served
     assert "h2 192.0.2.9" in served
+
+
+def test_names_with_more_records_than_a_batch_holds():
+    names = [f"{number}.{60 * 'x'}.test." for number in range(700)]
+    zone = HEAD + "".join(f"1.2 PTR {name}\n1.2 MX 1 {name}\n" for name in names) + "2.2 PTR after.test.\n"
+    config = zones(("192.0.2.0/30", "h{4}.test")) + '[[zone]]\nname = "0.192.in-addr.arpa"\nfile = "zone"'
+    answerer, others = Answerer(config, zone=zone), ["0{} h0.test.", "2{} after.test.", "3{} h3.test."]
+    large = [f"1.2 {kind}{name}" for name in names for kind in ("", "1 ")]
+    assert contents(answerer, "0.192.in-addr.arpa") == sorted([*large, *(each.format(".2") for each in others)])
+    expected = sorted([*(f"1 {name}" for name in names), *(each.format("") for each in others)])
+    assert contents(answerer, "0/30.2.0.192.in-addr.arpa") == expected

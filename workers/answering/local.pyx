@@ -2,7 +2,7 @@
 
 from libc.stdint cimport uint8_t, uint64_t
 
-from shm.names.table cimport CUT, HOST, HOSTS_BELOW, OPEN_ZONE, ROUTE, ZONE, ZONE_ID, find_rrset
+from shm.names.table cimport CUT, OPEN_ZONE, ROUTE, ZONE, ZONE_ID, find_rrset
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take_u16, take_u64
 from shm.primitives.records cimport Records
@@ -13,7 +13,7 @@ from workers.answering.exchange cimport (
     ANSWERED, NOT_LOCAL, STAGE_DELEGATED, STAGE_LOCAL, STAGE_PATTERN, STAGE_ROUTE, STAGE_ZONE, Context, Exchange,
     Outcome, may_recurse, suffix_offset,
 )
-from workers.answering.lookup cimport Lookup, look_up_name
+from workers.answering.lookup cimport Lookup, holds_type, is_past_border, look_up_name
 from workers.answering.reverse cimport (
     COMPLETE, GENERATED_ROOM, INVALID, PARTIAL, find_generated, put_pointer, read_address,
 )
@@ -36,7 +36,7 @@ cdef Outcome answer_locally(Context* context, Exchange* exchange) noexcept nogil
     if first:
         exchange.reason.zone_depth = max(found.apex.depth, found.pattern_apex)
 
-    if found.border.depth >= 0 and not is_overridden(&found):
+    if is_past_border(&found):
         matched = found.border.depth
         if not (found.border.node.roles & CUT and matched > found.apex.depth):
             stage, outcome = STAGE_LOCAL, redirect(context, exchange, &found.border)
@@ -45,7 +45,7 @@ cdef Outcome answer_locally(Context* context, Exchange* exchange) noexcept nogil
         else:
             stage = STAGE_DELEGATED
             refer(context, exchange, &found.border)
-    elif found.pattern_apex >= 0 and not holds_type(&found, exchange):
+    elif found.pattern_apex >= 0 and not holds_type(&found, depth, exchange.query.qtype):
         stage = STAGE_PATTERN
         answer_from_pattern(context, exchange, &found)
     elif found.generator_depths and visible and answer_generated(context, exchange, &found):
@@ -70,18 +70,6 @@ cdef Outcome answer_locally(Context* context, Exchange* exchange) noexcept nogil
         if stage != STAGE_DELEGATED:
             exchange.reply.flags |= codes.FLAG_AA
     return outcome
-
-
-cdef inline bint is_overridden(const Lookup* found) noexcept nogil:
-    """Return whether a host or a route overrides the delegation or DNAME that covers the name."""
-    return found.holder.depth >= found.border.depth and found.roles & (HOST | HOSTS_BELOW)
-
-
-cdef inline bint holds_type(const Lookup* found, const Exchange* exchange) noexcept nogil:
-    """Return whether the name's own node, not a wildcard, has records that answer the query's type."""
-    if found.holder.depth != exchange.subject.depth:
-        return False
-    return find_rrset(&found.holder.node, found.roles, exchange.query.qtype).count > 0
 
 
 cdef inline Outcome answer_from_holder(Context* context, Exchange* exchange, const Lookup* found) noexcept nogil:

@@ -66,6 +66,18 @@ cdef inline void look_up_name(const Table* table, const Name* name, int qtype, L
             break
 
 
+cdef inline bint is_past_border(const Lookup* found) noexcept nogil:
+    """Return whether a delegation or a DNAME covers the name, and no host or route overrides that."""
+    if found.border.depth < 0:
+        return False
+    return found.holder.depth < found.border.depth or not found.roles & (HOST | HOSTS_BELOW)
+
+
+cdef inline bint holds_type(const Lookup* found, int depth, int qtype) noexcept nogil:
+    """Return whether the own node of a name of this depth, not a wildcard, has records that answer the type."""
+    return found.holder.depth == depth and find_rrset(&found.holder.node, found.roles, qtype).count > 0
+
+
 cdef inline void find_pattern(const Place* place, const Name* name, Lookup* found) noexcept nogil:
     """Put into `found` the most specific of this node's reverse zones that contains the name.
 

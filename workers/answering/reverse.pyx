@@ -15,8 +15,8 @@ from shm.primitives.records cimport Records
 from shm.primitives.writer cimport Writer, put, put_u16, put_u8, writer_into
 from workers.answering.exchange cimport Context, Exchange
 from workers.answering.lookup cimport Lookup, look_up_name
-from workers.answering.view cimport Generation, View
-from workers.wire.reply cimport ANSWER, put_record, put_records
+from workers.answering.view cimport Generation
+from workers.wire.reply cimport ANSWER, put_records
 
 
 cdef extern from "<arpa/inet.h>" nogil:
@@ -59,35 +59,41 @@ cdef void put_pointer(
     const Context* context, Exchange* exchange, const Lookup* found, const uint8_t* address
 ) noexcept nogil:
     """Write the PTR record for an address in a reverse zone."""
-    cdef uint8_t record[2 + MAX_NAME]
+    cdef uint8_t room[POINTER_ROOM]
+    cdef Records records = find_pointers(context.generation, found, address, room)
+    put_records(&exchange.reply, ANSWER, exchange.subject_offset, &records)
+
+
+cdef Records find_pointers(
+    const Generation* generation, const Lookup* found, const uint8_t* address, uint8_t* room
+) noexcept nogil:
+    """Return the PTR records for an address in a reverse zone. A generated one is written to `room`."""
     cdef Lookup usual
     cdef Records records
     if found.classless:  # overrides, hosts and smaller zones are stored under the usual reverse name
-        look_up_address(context.generation, address, 4, &usual)
+        look_up_address(generation, address, 4, &usual)
         if usual.holder.depth >= 0:
             records = find_rrset(&usual.holder.node, usual.roles, codes.TYPE_PTR)
             if records.count and records.type == codes.TYPE_PTR:
-                put_records(&exchange.reply, ANSWER, exchange.subject_offset, &records)
-                return
+                return records
         if usual.pattern_apex >= 0:
             found = &usual
-    cdef size_t size = write_name(&found.pattern, address, record + 2)
-    cdef Writer length = writer_into(record, 2)
+    cdef size_t size = write_name(&found.pattern, address, room + 2)
+    cdef Writer length = writer_into(room, 2)
     put_u16(&length, size)
-    put_record(&exchange.reply, ANSWER, exchange.subject_offset, codes.TYPE_PTR, found.pattern.ttl, record, 2 + size)
+    return Records(room, NULL, 2 + size, found.pattern.ttl, 1, codes.TYPE_PTR)
 
 
-def generated_name(View view not None, bytes address not None):
-    """Return the name that its reverse zone's pattern gives an address, or None if it is in no reverse zone.
+cdef size_t generated_name(
+    const Generation* generation, const uint8_t* address, int size, uint8_t* wire
+) noexcept nogil:
+    """Write the name that its reverse zone's pattern gives an address. Returns its size, or 0 if it is in no zone.
 
     The result is the same even if an override or a host supplies the address's PTR.
     """
-    cdef uint8_t wire[MAX_NAME]
     cdef Lookup found
-    if len(address) not in (4, 16):
-        raise ValueError("not an address")
-    look_up_address(&view.generation, address, len(address), &found)
-    return wire[:write_name(&found.pattern, address, wire)] if found.pattern_apex >= 0 else None
+    look_up_address(generation, address, size, &found)
+    return write_name(&found.pattern, address, wire) if found.pattern_apex >= 0 else 0
 
 
 cdef size_t write_name(const Pattern* pattern, const uint8_t* address, uint8_t* wire) noexcept nogil:

@@ -1,4 +1,4 @@
-"""Lists a zone's records for a transfer, one at a time and all from one generation."""
+"""Lists a zone's records for a transfer, a few at a time and all from one generation."""
 
 import struct
 from collections.abc import Iterator
@@ -8,14 +8,17 @@ from shm.board.board import Board
 from shm.board.counters import CounterBlock
 from shm.names.reverse_patterns import Block, patterns_of
 from shm.names.table import Pseudo, Role
-from shm.names.zone_walk import nodes_under, rrsets_of
-from shm.primitives.rrset import AAAA, CNAME, DS, NS, PTR, SOA, A, address_type
-from shm.primitives.wire_names import ARPA, WILDCARD_LABEL, address_of_reverse_name, reverse_name, suffixes
+from shm.names.zone_walk import patterns_about, rrsets_of
+from shm.primitives.rrset import AAAA, DS, NS, PTR, SOA, A, address_type
+from shm.primitives.wire_names import WILDCARD_LABEL, reverse_name, suffixes
 from workers.answering.engine import Engine
-from workers.answering.reverse import generated_name
 from workers.answering.view import View
+from workers.transfers.records import Batch, ZoneRecords
 
 _APEX = Role.ZONE | Role.OPEN_ZONE
+NOTHING = Batch(b"", 0)
+
+RRsets = list[tuple[int, int, int, list[bytes]]]
 
 
 class Record(NamedTuple):
@@ -30,68 +33,80 @@ class TooLargeError(Exception):
 
 
 class ZoneContents:
-    """The contents of one zone. Its iterators also yield None now and then, so the caller can let other tasks run."""
+    """The contents of one zone. Its iterators yield NOTHING now and then, so the caller can let other tasks run."""
 
     def __init__(self, view: View, board: Board, apex: bytes) -> None:
-        self._view, self._apex = view, apex
+        self.view, self.apex = view, apex
         self._engine = Engine(view, CounterBlock(), board)
-        found, self._prefix_length, _ = self._ask(apex, SOA)
+        found, self._prefix_length, _ = self.ask(apex, SOA)
         self.soa = found[0] if found and found[0].type == SOA else None
-        self._blocks: list[Block] = []  # the blocks whose PTR records are in the zone
-        self._generating: list[Block] = []  # the blocks whose patterns generate forward names in the zone
+        self.blocks: list[Block] = []  # the blocks whose PTR records are in the zone
+        self.generating: list[Block] = []  # the blocks whose patterns generate forward names in the zone
 
-    def find_blocks(self, max_addresses: int) -> Iterator[None]:
+    @property
+    def is_classless(self) -> bool:
+        """Whether the apex is an RFC 2317 name. `find_blocks` must have been run."""
+        return self._prefix_length >= 0 and self.apex not in suffixes(reverse_name(self.blocks[0].first))
+
+    def find_blocks(self, max_addresses: int) -> Iterator[Batch]:
         """Find the address blocks for which the zone has generated records. This must be run before `records`.
 
         Raises TooLargeError if the blocks hold more than `max_addresses` addresses.
         """
         if self._prefix_length >= 0:
-            self._blocks.append(Block.of_apex(self._apex, self._prefix_length))
-        for node in self._nodes(ARPA):
-            if not node:
-                yield None
-                continue
-            for pattern in patterns_of(*node):
-                if self._prefix_length < 0 and self._closest_apex(node[0]) == self._apex:
-                    self._blocks.append(pattern.block)
-                if self._apex in suffixes(pattern.suffix) and self._generates(pattern.suffix):
-                    self._generating.append(pattern.block)
-        self._blocks, self._generating = _outermost(self._blocks), _outermost(self._generating)
-        if (count := sum(block.extent for block in self._blocks + self._generating)) > max_addresses:
+            self.blocks.append(Block.of_apex(self.apex, self._prefix_length))
+        for nodes in patterns_about(self.view.names, self.apex):
+            yield NOTHING
+            for owner, rrsets in nodes:
+                for pattern in patterns_of(owner, rrsets):
+                    if self._prefix_length < 0 and self._closest_apex(owner) == self.apex:
+                        self.blocks.append(pattern.block)
+                    if self.apex in suffixes(pattern.suffix) and self._has_role(pattern.suffix, Role.GENERATOR):
+                        self.generating.append(pattern.block)
+                yield NOTHING
+        self.blocks, self.generating = _outermost(self.blocks), _outermost(self.generating)
+        if (count := sum(block.extent for block in self.blocks + self.generating)) > max_addresses:
             raise TooLargeError(
                 f"its patterns cover {count:,} addresses, and transfer.max_addresses is {max_addresses:,}"
             )
 
-    def records(self) -> Iterator[Record | None]:
+    def records(self) -> Iterator[Batch]:
         """Yield all the zone's records except its SOA."""
-        yield from self._ask(self._apex, NS)[0]
-        for node in self._nodes(self._apex):
-            yield from self._stored(*node) if node else [None]
-        for block in self._blocks:
-            classless = self._prefix_length >= 0 and self._apex not in suffixes(reverse_name(block.first))
-            for address in block.addresses():
-                owner = reverse_name(address)
-                owner = owner[: owner[0] + 1] + self._apex if classless else owner
-                yield None
-                if self._closest_apex(owner) == self._apex:
-                    yield from self._ask(owner, PTR)[0]
-        for block in self._generating:
-            for address in block.addresses():
-                yield from self._generated(address)
+        zone = ZoneRecords(self.view, self.apex)
+        yield from map(self.encode, self.ask(self.apex, NS)[0])
+        for found in zone.stored():
+            yield from [found] if isinstance(found, Batch) else [*map(self.encode, self.stored(found)), NOTHING]
+        for block in self.blocks:
+            for found in zone.pointers(block.first, block.extent, self.is_classless):
+                yield from [found] if isinstance(found, Batch) else map(self.encode, self.pointers(found))
+        for block in self.generating:
+            yield from zone.generated(block.first, block.extent)
 
-    def _nodes(self, apex: bytes) -> Iterator[tuple[bytes, list[tuple[int, int, int, list[bytes]]]] | None]:
-        for nodes in nodes_under(self._view.names, apex):
-            yield from nodes
-            yield None
+    def encode(self, record: Record) -> Batch:
+        head = struct.pack(">HHHIH", 0xC00C, record.type, 1, record.ttl, len(record.rdata))
+        return Batch(record.owner[: -len(self.apex)] + head + record.rdata, 1)
 
-    def _stored(self, owner: bytes, rrsets: list[tuple[int, int, int, list[bytes]]]) -> Iterator[Record]:
+    def pointers(self, address: bytes) -> list[Record]:
+        """Return the PTR records that a pattern gives an address of one of the zone's blocks."""
+        owner = reverse_name(address)
+        owner = owner[: owner[0] + 1] + self.apex if self.is_classless else owner
+        return self.from_patterns(owner, PTR)
+
+    def from_patterns(self, name: bytes, rtype: int) -> list[Record]:
+        """Return the records of a name in this zone, if they are generated."""
+        found, _, stage = self.ask(name, rtype)
+        return found if stage == "pattern" and self._closest_apex(name) == self.apex else []
+
+    def rrsets_of(self, owner: bytes) -> RRsets:
+        return rrsets_of(self.view.names, self.view.manifest.hash_key, owner)
+
+    def stored(self, owner: bytes) -> Iterator[Record]:
         """Yield those of a node's stored records that belong in this zone and are not sent separately."""
         closest = self._closest_apex(owner)
-        is_cut = closest == owner != self._apex and self._closest_apex(suffixes(owner)[-2]) == self._apex
-        if closest != self._apex and not is_cut:
+        is_cut = closest == owner != self.apex and self._closest_apex(suffixes(owner)[-2]) == self.apex
+        if closest != self.apex and not is_cut:
             return
-        address = address_of_reverse_name(owner) if self._blocks else None
-        covered = address and any(address in block for block in self._blocks)
+        rrsets = self.rrsets_of(owner)
         has_own_delegation = any(role == Role.CUT for role, *_ in rrsets)
         for role, rtype, ttl, rdatas in rrsets:
             if role & (Role.STAR | Role.HOSTS_BELOW):
@@ -102,9 +117,9 @@ class ZoneContents:
                 continue
             if is_cut and not (rtype == DS or role == Role.CUT or (rtype == NS and not has_own_delegation)):
                 continue
-            sent_apart = (name, rtype) == (self._apex, NS) or (covered and name == owner and rtype in (PTR, CNAME))
+            sent_apart = (name, rtype) == (self.apex, NS)
             if rtype == Pseudo.ROUTE:
-                head = self._view.pops(int.from_bytes(rdatas[0][:2]))
+                head = self.view.pops(int.from_bytes(rdatas[0][:2]))
                 yield from (Record(name, address_type(each), head.ttl, each) for each in head.default_addresses)
             elif rtype not in (SOA, Pseudo.NOTHING) and not sent_apart:
                 yield from (Record(name, rtype, ttl, rdata) for rdata in rdatas)
@@ -114,32 +129,21 @@ class ZoneContents:
     def _glue(self, child: bytes, servers: list[bytes]) -> Iterator[Record]:
         """Yield the addresses that a zone below this one has for those of its name servers that are in it."""
         for server in dict.fromkeys(each.lower() for each in servers if child in suffixes(each.lower())):
-            for role, rtype, ttl, rdatas in rrsets_of(self._view.names, self._view.manifest.hash_key, server):
+            for role, rtype, ttl, rdatas in self.rrsets_of(server):
                 if role & (Role.OWN | Role.HOST) and rtype in (A, AAAA):
                     yield from (Record(server, rtype, ttl, rdata) for rdata in rdatas)
 
-    def _generated(self, address: bytes) -> Iterator[Record | None]:
-        """Yield the forward record of the name that a pattern generates for the address, if it is in this zone."""
-        yield None
-        if (name := generated_name(self._view, address)) and self._closest_apex(name) == self._apex:
-            found, _, stage = self._ask(name, A if len(address) == 4 else AAAA)
-            yield from (record for record in found if stage == "pattern" and record.rdata == address)
-
-    def _generates(self, suffix: bytes) -> bool:
-        return any(
-            role == Role.GENERATOR for role, *_ in rrsets_of(self._view.names, self._view.manifest.hash_key, suffix)
-        )
+    def _has_role(self, owner: bytes, roles: int) -> bool:
+        return any(role & roles for role, *_ in self.rrsets_of(owner))
 
     def _closest_apex(self, name: bytes) -> bytes | None:
         """Return the name's longest suffix that is this zone's apex or that of a [[zone]], or None."""
         for suffix in reversed(suffixes(name)):
-            if suffix == self._apex:
-                return suffix
-            if any(role & _APEX for role, *_ in rrsets_of(self._view.names, self._view.manifest.hash_key, suffix)):
+            if suffix == self.apex or self._has_role(suffix, _APEX):
                 return suffix
         return None
 
-    def _ask(self, name: bytes, rtype: int) -> tuple[list[Record], int, str]:
+    def ask(self, name: bytes, rtype: int) -> tuple[list[Record], int, str]:
         """Query the engine. Returns the name's own records, the prefix length of its reverse zone, and the stage."""
         query = struct.pack(">6H", 0, 0, 1, 0, 0, 0) + name + struct.pack(">2H", rtype, 1)
         reply, why = self._engine.answer(query, bytes(16), stream=True)

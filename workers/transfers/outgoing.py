@@ -4,7 +4,8 @@ import contextlib
 import logging
 import struct
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable
+from itertools import chain
 
 import dns.exception
 import dns.flags
@@ -23,12 +24,12 @@ from shm.manifest import Tsig
 from workers.addresses import client_text
 from workers.answering.engine import Engine
 from workers.transfers.contents import Record, TooLargeError, ZoneContents
+from workers.transfers.records import Batch
 
 log = logging.getLogger(__name__)
 
 MAX_TRANSFERS = 16  # at a time, in each worker
-_MESSAGE_BYTES = 16000
-_RECORDS_A_TURN = 16  # how many records are encoded before trio's other tasks get to run
+_MESSAGE_BYTES = 60000  # of records, which leaves room for the question and a TSIG
 _TSIG_ERRORS = {
     dns.message.UnknownTSIGKey: dns.rcode.BADKEY,
     dns.tsig.BadKey: dns.rcode.BADKEY,
@@ -87,17 +88,18 @@ class OutgoingTransfers:
             yield self._refusal(query, client, dns.rcode.SERVFAIL, "a source of names has never been read")
         elif question.rdtype == dns.rdatatype.IXFR and (not stream or _is_current(query, zone.soa)):
             self._engine.count_secondary(question.rdtype, dns.rcode.NOERROR)
-            yield from _messages(query, iter([zone.soa]))
+            yield from _messages(query, [zone.encode(zone.soa)])
         elif not stream:
             yield self._refusal(query, client, dns.rcode.REFUSED, "it needs TCP")
         else:
             try:
-                yield from zone.find_blocks(view.manifest.transfers.max_addresses)
+                yield from (None for _ in zone.find_blocks(view.manifest.transfers.max_addresses))
             except TooLargeError as error:
                 yield self._refusal(query, client, dns.rcode.REFUSED, str(error))
                 return
             self._engine.count_secondary(question.rdtype, dns.rcode.NOERROR)
-            yield from _messages(query, (each for part in ([zone.soa], zone.records(), [zone.soa]) for each in part))
+            soa = [zone.encode(zone.soa)]
+            yield from _messages(query, chain(soa, zone.records(), soa))
             log.info("transferred %s, serial %d, to %s", question.name, _serial_of(zone.soa), client_text(client))
 
     def _signed_answer(self, query: dns.message.Message, client: bytes, stream: bool) -> bytes:
@@ -165,16 +167,16 @@ def _is_current(query: dns.message.Message, soa: Record) -> bool:
     return bool(serials) and (serials[0] - _serial_of(soa)) % 2**32 < 2**31  # RFC 1982
 
 
-def _messages(query: dns.message.Message, records: Iterator[Record | None]) -> Messages:
+def _messages(query: dns.message.Message, batches: Iterable[Batch]) -> Messages:
     """Pack records into messages of about _MESSAGE_BYTES, which are signed if the query was."""
-    apex, context = query.question[0].name.to_digestable(), None
+    context = None
 
-    def message(encoded: list[bytes]) -> bytes:
+    def message(held: list[Batch]) -> bytes:
         nonlocal context
         renderer = dns.renderer.Renderer(query.id, dns.flags.QR | dns.flags.AA | query.flags & dns.flags.RD)
         renderer.add_question(query.question[0].name, query.question[0].rdtype)
-        renderer.output.write(b"".join(encoded))
-        renderer.counts[dns.renderer.ANSWER] = len(encoded)
+        renderer.output.write(b"".join([batch.data for batch in held]))
+        renderer.counts[dns.renderer.ANSWER] = sum(batch.records for batch in held)
         if query.edns >= 0:
             renderer.add_edns(0, 0, 1232)
         renderer.write_header()
@@ -183,16 +185,14 @@ def _messages(query: dns.message.Message, records: Iterator[Record | None]) -> M
             context = renderer.add_multi_tsig(context, key.name, key, 300, query.id, 0, b"", query.mac, key.algorithm)
         return bytes(renderer.get_wire())
 
-    encoded, size = list[bytes](), 0
-    for number, record in enumerate(records, 1):
-        if record:
-            head = struct.pack(">HHHIH", 0xC00C, record.type, 1, record.ttl, len(record.rdata))
-            wire = record.owner[: -len(apex)] + head + record.rdata
-            if encoded and size + len(wire) > _MESSAGE_BYTES:
-                yield message(encoded)
-                encoded, size = [], 0
-            encoded.append(wire)
-            size += len(wire)
-        if not number % _RECORDS_A_TURN:
+    held, size = list[Batch](), 0
+    for batch in batches:
+        if size and batch.records and size + len(batch.data) > _MESSAGE_BYTES:
+            yield message(held)
+            held, size = [], 0
+        elif batch.records != 1:  # it took some time to make, or says that something else did
             yield None
-    yield message(encoded)
+        if batch.records:
+            held.append(batch)
+            size += len(batch.data)
+    yield message(held)

@@ -1,3 +1,0 @@
-from workers.answering.view import View
-
-def generated_name(view: View, address: bytes) -> bytes | None: ...
