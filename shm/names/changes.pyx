@@ -3,9 +3,8 @@
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.string cimport memcmp
 
-from shm.names.table cimport (
-    FILTER_BYTES, GONE, NameTable, Node, Table, Walk, find_node, skip_rrsets, step, take_node, walk_layer, walk_table,
-)
+from shm.names.table cimport FILTER_BYTES, GONE, NameTable, Node, Table, find_node
+from shm.names.walk cimport Walk, skip_rrsets, step, take_node, walk_layer, walk_table
 from shm.primitives.cursor cimport Cursor, cursor_over
 from shm.primitives.name cimport Name, hash_name, key_from_bytes, read_name
 from shm.primitives.native cimport address_of

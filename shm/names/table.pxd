@@ -1,8 +1,8 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
-from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u8
+from shm.primitives.cursor cimport Cursor
 from shm.primitives.name cimport Name, depth_bit
-from shm.primitives.records cimport Records, take_rrset
+from shm.primitives.records cimport Records
 
 
 # What an RRset means to the node that holds it. Each role is one bit.
@@ -50,62 +50,6 @@ cdef struct Node:
     uint16_t roles  # of all its RRsets together
     uint16_t rrset_count
     Cursor rrsets
-
-
-# A walk through all nodes of a table: those of its base that it does not replace, and then its own.
-cdef struct Walk:
-    const Table* table
-    const Table* layer  # the table or its base; NULL at the end
-    Cursor nodes
-    size_t hidden_passed
-    # The current node:
-    Cursor owner
-    Node node
-
-
-cdef inline Walk walk_layer(const Table* table, const Table* layer) noexcept nogil:
-    cdef Walk walk
-    walk.table, walk.layer, walk.nodes, walk.hidden_passed = table, layer, cursor_over(layer.nodes, layer.nodes_size), 0
-    return walk
-
-
-cdef inline Walk walk_table(const Table* table) noexcept nogil:
-    return walk_layer(table, table.base if table.base else table)
-
-
-cdef inline bint step(Walk* walk) noexcept nogil:
-    """Go on to the next node, which may be one that is GONE. Returns False at the end."""
-    cdef const Table* table = walk.table
-    cdef size_t offset
-    while walk.layer:
-        offset = walk.layer.nodes_size - walk.nodes.left
-        if not take_node(&walk.nodes, &walk.owner, &walk.node):
-            walk.layer, walk.nodes = NULL if walk.layer == table else table, cursor_over(table.nodes, table.nodes_size)
-        elif walk.layer != table and walk.hidden_passed < table.hidden_count and (
-            table.hidden[walk.hidden_passed] == offset
-        ):
-            walk.hidden_passed += 1
-        else:
-            return True
-    return False
-
-
-cdef inline bint take_node(Cursor* cursor, Cursor* owner, Node* node) noexcept nogil:
-    """Read the next node and its name. Returns False when there are no more."""
-    cdef size_t size = take_u8(cursor)
-    owner[0] = cursor_over(take(cursor, size), size)
-    node.roles = take_u16(cursor)
-    node.rrset_count = take_u16(cursor)
-    node.rrsets = cursor[0]
-    skip_rrsets(cursor, node.rrset_count)
-    return not cursor.failed
-
-
-cdef inline void skip_rrsets(Cursor* cursor, int count) noexcept nogil:
-    cdef int _number
-    for _number in range(count):
-        take_u16(cursor)
-        take_rrset(cursor)
 
 
 cdef inline size_t filter_bit(uint64_t mark) noexcept nogil:

@@ -5,9 +5,9 @@ from libc.string cimport memcmp
 
 from shm.names.reverse cimport Pattern, covers, take_pattern
 from shm.names.table cimport (
-    APEX, CUT, GENERATOR, GONE, OWN, PATTERN, PATTERNS, ZONE_ID, NameTable, Node, Table, Walk, find_node, find_rrset,
-    step, walk_table,
+    APEX, CUT, GENERATOR, GONE, OWN, PATTERN, PATTERNS, ZONE_ID, NameTable, Node, Table, find_node, find_rrset,
 )
+from shm.names.walk cimport Walk, step, walk_table
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u64
 from shm.primitives.name cimport (

@@ -3,7 +3,8 @@
 from libc.stdint cimport uint8_t, uint16_t
 
 from shm.names.reverse cimport Pattern, take_pattern
-from shm.names.table cimport GONE, PATTERN, PATTERNS, NameTable, Node, Walk, find_node, find_rrset, step, walk_table
+from shm.names.table cimport GONE, PATTERN, PATTERNS, NameTable, Node, find_node, find_rrset
+from shm.names.walk cimport Walk, step, walk_table
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16
 from shm.primitives.name cimport Name, hash_name, is_at_or_below, key_from_bytes, name_from_bytes
 from shm.primitives.records cimport Records, take_rrset

@@ -10,9 +10,8 @@ from libc.stdint cimport uint8_t, uint16_t
 from libc.string cimport memcmp, memcpy
 
 from shm.names.reverse cimport IPV6_REVERSE_SIZE, write_reverse_name
-from shm.names.table cimport (
-    APEX, CUT, GONE, HOST, HOSTS_BELOW, NOTHING, OWN, ROUTE, STAR, Node, Walk, find_node, step, walk_table,
-)
+from shm.names.table cimport APEX, CUT, GONE, HOST, HOSTS_BELOW, NOTHING, OWN, ROUTE, STAR, Node, find_node
+from shm.names.walk cimport Walk, step, walk_table
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16
 from shm.primitives.name cimport MAX_NAME, Name, depth_bit, hash_name, is_at_or_below, name_from_bytes, read_name
