@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from appliance.sources.route_rows import Remarks
-from appliance.sources.routes import pop_id, read_routes, write_trie
+from appliance.sources.routes import pop_id, read_routes
 from appliance.sources.text import Document, SourceError
 from shm.routes.trie import Router, RouteTable
+from shm.routes.trie_writer import write_route_trie
 from shm.routes.writer import UNMATCHED
 
 __all__ = ["Route", "Table", "open_table"]
@@ -48,5 +49,5 @@ def open_table(path: str | os.PathLike[str], default: str | int | None = None) -
     for remark in [f"{skip.source}:{skip.line}: {skip.reason}" for skip in remarks.samples] + remarks.notes:
         warnings.warn(remark, stacklevel=2)
     with tempfile.TemporaryDirectory(prefix="shardns-") as directory:
-        write_trie(Path(directory, "trie"), rules, pops)
+        write_route_trie(Path(directory, "trie"), rules, pops)
         return Table(RouteTable(Path(directory, "trie")), None if default is None else pop_id(str(default)))

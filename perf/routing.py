@@ -7,11 +7,12 @@ from collections import deque
 from pathlib import Path
 from statistics import median
 
-from appliance.sources.routes import read_routes, write_trie
+from appliance.sources.routes import read_routes
 from appliance.sources.text import Document
 from perf.loads.tables import Rule, generated_rules, read_rules, subnets_in, write_rules
 from perf.rig.rounds import heading, row, spread
 from shm.routes.trie import Router, RouteTable
+from shm.routes.trie_writer import write_route_trie
 from shm.routes.writer import UNMATCHED
 
 _LOOKUPS = 200_000
@@ -21,7 +22,7 @@ class Built:
     def __init__(self, directory: Path, rules: list[Rule]) -> None:
         directory.mkdir()
         table, began = write_rules(directory / "table", rules), time.process_time()
-        write_trie(directory / "trie", *read_routes([Document("table", str(table))], None))
+        write_route_trie(directory / "trie", *read_routes([Document("table", str(table))], None))
         self.seconds, self.size = time.process_time() - began, (directory / "trie").stat().st_size
         self._router, self._subnets = Router(RouteTable(directory / "trie"), UNMATCHED), subnets_in(rules, _LOOKUPS)
 

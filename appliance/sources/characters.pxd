@@ -1,4 +1,4 @@
-# What the compiled parsers of hosts files and master files both do with text.
+# What the compiled parsers of hosts files, master files, lists and routing tables do with text.
 
 from libc.stdint cimport uint8_t
 from libc.string cimport memcpy

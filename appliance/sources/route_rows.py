@@ -36,6 +36,11 @@ class Rows:
         self._separator = ""  # the one that the document declares
         self._pop_column = 0  # the column that the header calls pop, or 0
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether, from here on, a line of two words is a prefix and a PoP."""
+        return not self._at_start and self._pop_column < 2 and self._separator in ("", ",", ";", "\t")
+
     def read(self, line: int, text: str) -> list[str]:
         """Return a line's prefix and PoP, or nothing if it has no rule. Raises ValueError if it is malformed."""
         bare = text.partition("#")[0]

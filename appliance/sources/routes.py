@@ -1,18 +1,21 @@
 """Routing tables: lines of a CIDR and a PoP."""
 
 import re
+import struct
 from collections.abc import Callable, Collection, Iterable
-from pathlib import Path
+from functools import partial
 from typing import NamedTuple
 
 from appliance.errors import quoted
 from appliance.sources.domain_names import parse_address
+from appliance.sources.route_list import RouteList
 from appliance.sources.route_rows import Remarks, Rows
 from appliance.sources.text import Document, SourceError, line_text, read_lines
 from shm.primitives.wire_names import address_text
-from shm.routes.writer import MAX_POPS, write_route_trie
+from shm.routes.writer import MAX_POPS
 
 MAX_BYTES = 512 * 2**20
+PACKED_RULE = struct.Struct(">B16sBHII")  # the fields of a RouteRule, as in shm/routes/rules.pxd
 
 _POP = re.compile(r"\w[\w.-]{0,62}")
 
@@ -30,6 +33,10 @@ class RouteRule(NamedTuple):
     @property
     def prefix(self) -> str:
         return f"{address_text(self.first.to_bytes(16)[: self.size])}/{self.length}"
+
+
+def unpack_rules(packed: bytes | bytearray | memoryview) -> list[RouteRule]:
+    return [RouteRule(size, int.from_bytes(first), *rest) for size, first, *rest in PACKED_RULE.iter_unpack(packed)]
 
 
 def pop_id(text: str) -> str:
@@ -55,55 +62,42 @@ def read_routes(
     served: Collection[str] | None,
     progress: Callable[[str], None] | None = None,
     remarks: Remarks | None = None,
-) -> tuple[list[RouteRule], list[str]]:
-    """Returns the sorted rules, and the PoPs' names by number. If `served` is given, any other PoP is an error.
+) -> tuple[bytearray, list[str]]:
+    """Returns the rules, packed and sorted, and the PoPs' names by number. Any PoP outside `served` is an error.
 
     The lines and columns that are left out are added to `remarks`.
     """
-    rules, labels = [], []
+    rules, labels = RouteList(), list[str]()
     numbers: dict[str, int] = {}
-    spellings: dict[str, int] = {}
 
     def number_of(text: str) -> int:
         pop = pop_id(text)
         if served is not None and pop not in served:
             raise ValueError(f"PoP {pop} has no addresses in [route.pops]")
-        spellings[text] = numbers.setdefault(pop, len(numbers))
+        number = rules.spellings[text.encode()] = numbers.setdefault(pop, len(numbers))
         if len(numbers) > MAX_POPS:
             raise ValueError(f"more than the limit of {MAX_POPS:,} PoPs")
-        return spellings[text]
+        return number
+
+    def add_line(rows: Rows, number: int, line: bytes) -> None:
+        try:
+            if words := rows.read(number, line_text(line)):
+                rules.add(*parse_prefix(words[0]), number_of(words[1]), len(labels) - 1, number)
+        except ValueError as error:
+            raise SourceError(f"{labels[-1]}:{number}: {error}") from None
+        rules.takes_common_lines = rows.is_plain
 
     for index, document in enumerate(documents):
         labels.append(document.label)
-        rows = Rows(document.label, served or (), remarks or Remarks())
+        rules.takes_common_lines = False
+        add_other = partial(add_line, Rows(document.label, served or (), remarks or Remarks()))
         for first, chunk in read_lines(document.within(MAX_BYTES), progress):
-            for line, text in enumerate(line_text(chunk).split("\n"), first):
-                try:
-                    if words := rows.read(line, text):
-                        address, length = parse_prefix(words[0])
-                        pop = spellings[words[1]] if words[1] in spellings else number_of(words[1])
-                        start = int.from_bytes(address) << 128 - 8 * len(address)
-                        rules.append(RouteRule(len(address), start, length, pop, index, line))
-                except ValueError as error:
-                    raise SourceError(f"{document.label}:{line}: {error}") from None
-    return _without_repeats(sorted(rules), labels, list(numbers)), list(numbers)
-
-
-def write_trie(path: Path, rules: list[RouteRule], pops: list[str]) -> None:
-    """Writes the segment of a table, from the result of `read_routes`."""
-    ipv4, ipv6 = ([rule[1:4] for rule in rules if rule.size == size] for size in (4, 16))
-    write_route_trie(path, ipv4, ipv6, pops)
-
-
-def _without_repeats(rules: list[RouteRule], labels: list[str], pops: list[str]) -> list[RouteRule]:
-    kept: list[RouteRule] = []
-    for rule in rules:
-        if not kept or kept[-1][:3] != rule[:3]:
-            kept.append(rule)
-        elif kept[-1].pop != rule.pop:
-            earlier, later = sorted((kept[-1], rule), key=lambda each: each[4:])
-            raise SourceError(
-                f"{labels[later.document]}:{later.line}: {rule.prefix} goes to {pops[later.pop]}, "
-                f"but to {pops[earlier.pop]} in {labels[earlier.document]}:{earlier.line}"
-            )
-    return kept
+            rules.add_lines(chunk, first, index, add_other)
+    (packed, conflict), pops = rules.finish(), list(numbers)
+    if conflict:
+        earlier, later = sorted(unpack_rules(conflict), key=lambda each: each[4:])
+        raise SourceError(
+            f"{labels[later.document]}:{later.line}: {later.prefix} goes to {pops[later.pop]}, "
+            f"but to {pops[earlier.pop]} in {labels[earlier.document]}:{earlier.line}"
+        )
+    return packed, pops

@@ -1,4 +1,4 @@
-"""The routing trie, which maps an address to its PoP and its ECS scope. shm/routes/writer.py makes it.
+"""The routing trie, which maps an address to its PoP and its ECS scope. shm/routes/trie_writer.pyx makes it.
 
 Each family's rules are flattened to ranges that cover all its addresses, and adjacent ranges have different PoPs. An
 address is a 128-bit number, with IPv4 in the top 32 bits. A family has four arrays: the high halves of the ranges'

@@ -31,7 +31,6 @@ _GUIDING = (
     *_PARSERS,
     *_FRAMINGS,
     "shm.segment",
-    "shm.routes.writer",
     "shm.blocklist.rules",
     "workers.transfers.outgoing",
 )

@@ -15,7 +15,7 @@ from appliance.sources import text
 from appliance.sources.hosts import node_of, parse_hosts, read_hosts
 from appliance.sources.options import Check
 from appliance.sources.reverse import parse_block, zone_entries
-from appliance.sources.routes import read_routes, write_trie
+from appliance.sources.routes import read_routes, unpack_rules
 from appliance.sources.text import Document, SourceError, line_text, read_lines
 from appliance.sources.zones import master_file
 from shm.names.entries import DEFAULT_TTL, Layer, encode_entry
@@ -23,6 +23,7 @@ from shm.names.graph import NameGraph
 from shm.names.writer import write_name_table
 from shm.primitives.rrset import address_type
 from shm.routes.trie import Router, RouteTable
+from shm.routes.trie_writer import write_route_trie
 from shm.routes.writer import UNMATCHED
 from tests.fuzz.fences import fenced_array
 from tests.fuzz.served import TRUSTED, ZONE, Served, query_for
@@ -193,10 +194,10 @@ class Routes:
         except SourceError:
             return
         Path("trie").unlink(missing_ok=True)
-        write_trie(Path("trie"), rules, pops)
+        write_route_trie(Path("trie"), rules, pops)
         router = Router(RouteTable(Path("trie")), UNMATCHED)
         for size in (4, 16):
-            _check_family(router, size, [rule for rule in rules if rule.size == size])
+            _check_family(router, size, [rule for rule in unpack_rules(rules) if rule.size == size])
 
 
 def _check_family(router, size, rules):

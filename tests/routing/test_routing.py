@@ -13,6 +13,9 @@ from hypothesis import strategies as st
 
 from appliance.errors import OperatorError
 from appliance.routing import open_table
+from appliance.sources.route_rows import Rows
+from appliance.sources.routes import read_routes
+from appliance.sources.text import Document, SourceError
 from perf.rig.dnsperf import Dnsperf
 from tests.rig.appliance import outcome
 from tests.rig.engine import Answerer, config_from
@@ -156,6 +159,33 @@ def test_what_a_table_has_besides_rules_is_read_or_named(table, remark):
     assert [each[: len(remark or "")] for each in remarks] == ([remark] if remark else [])
     assert built.skipped == len(built.samples)
     assert routed.lookup("cdn.z.test", client="10.0.0.1") == ["192.0.2.10"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(
+            "10.0.0.1 a",
+            '"10.0.0.0/9";"a" # b',
+            "10.0.0.0/009,a#",
+            "::ffff:0:0/96\ta",
+            "10.0.0.0/8 A",
+            "# 10.0.0.0/8 a",
+        ),
+        *("10.0.0.64/25 a", "10.0.0.1/8 a", "10.0.0.0/33 a", "10.0.0.0/ a", "10.0.0.0/0008 a", "010.0.0.0/8 a"),
+        *("::1/127 a", "10.0.0.0/8 a b", "10.0.0.0/8,a,a", "10.0.0.0/8#a", "10.0.0.0/8/8 a", "10.0.0.0/8\xa0a"),
+    ],
+)
+def test_the_compiled_reader_takes_a_line_as_the_python_one_does(line, monkeypatch):
+    def outcome():
+        try:
+            return read_routes([Document("table", data=f"11.0.0.0/8 a\n{line}".encode())], {"a"})
+        except SourceError as error:
+            return str(error)
+
+    compiled = outcome()
+    monkeypatch.setattr(Rows, "is_plain", False)
+    assert compiled == outcome()
 
 
 def test_the_function_warns_of_a_skipped_line(tmp_path):

@@ -4,7 +4,6 @@ A routing table becomes a trie, which routes with the same source share. Each ro
 its PoPs' addresses.
 """
 
-import struct
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -21,20 +20,20 @@ from appliance.config.schema import Config, Route
 from appliance.sources.hosts import node_of
 from appliance.sources.options import Check
 from appliance.sources.route_rows import Remarks
-from appliance.sources.routes import RouteRule, pop_id, read_routes, write_trie
+from appliance.sources.routes import PACKED_RULE, pop_id, read_routes, unpack_rules
 from appliance.sources.text import Document, SourceError
 from shm.manifest import RouteEntry
 from shm.names.entries import Layer, encode_entry
 from shm.names.table import Pseudo
 from shm.primitives.rrset import AAAA, A, encode_rrset
 from shm.routes import trie
+from shm.routes.trie_writer import write_route_trie
 from shm.routes.writer import POPS_FORMAT, UNMATCHED, Pop, PopsHead, write_pops
 from shm.segment import Format, Segment, write_segment
 
 RULES_FORMAT = Format("route-rules", 1)  # a trie's annex: the rules as they were written, which only `explain` needs
 
-_RULE = struct.Struct(">B16sBHII")  # the fields of a RouteRule
-_PREFIX_BYTES = 18  # of which the first three are its prefix
+_PREFIX_BYTES = 18  # of a packed rule, the part that is its prefix
 _MAX_POPS_COUNTED = 512  # in all routes together, which leaves label slots for every list and upstream
 _POP_WEIGHT = 30  # encoding one PoP takes as long as parsing so many bytes of text
 
@@ -54,13 +53,13 @@ class ParseRoutes(Job):
             raise SourceError(
                 f"{self.documents[0].label}: it has no rules; to send all to the default PoP, give it 0.0.0.0/0"
             )
-        write_trie(path, rules, pops)
-        packed = b"".join(_RULE.pack(size, first.to_bytes(16), *rest) for size, first, *rest in rules)
+        write_route_trie(path, rules, pops)
+        count = len(rules) // PACKED_RULE.size
         built = Built(
-            path.name, self.stamp, len(rules), remarks.skipped, remarks.samples, notes=remarks.notes, has_annex=True
+            path.name, self.stamp, count, remarks.skipped, remarks.samples, notes=remarks.notes, has_annex=True
         )
         write_segment(
-            path.with_name(built.annex), RULES_FORMAT, ([each.label for each in self.documents], pops), [packed], 1
+            path.with_name(built.annex), RULES_FORMAT, ([each.label for each in self.documents], pops), [rules], 1
         )
         return built
 
@@ -68,13 +67,13 @@ class ParseRoutes(Job):
 def matched_rule(rules: Segment, address: bytes) -> tuple[str, str] | None:
     """The longest prefix that holds the address, and the file and line where it was written."""
     packed, (labels, _) = rules.arrays[0], rules.head(tuple[list[str], list[str]])
-    places = range(0, len(packed), _RULE.size)
+    places = range(0, len(packed), PACKED_RULE.size)
     for length in range(8 * len(address), -1, -1):
         first = int.from_bytes(address.ljust(16, b"\0")) >> 128 - length << 128 - length
         wanted = bytes([len(address), *first.to_bytes(16), length])
-        at = bisect_left(places, wanted, key=lambda start: bytes(packed[start : start + _PREFIX_BYTES])) * _RULE.size
+        at = bisect_left(places, wanted, key=lambda start: bytes(packed[start : start + _PREFIX_BYTES])) * places.step
         if packed[at : at + _PREFIX_BYTES] == wanted:
-            rule = RouteRule(len(address), first, *_RULE.unpack_from(packed, at)[2:])
+            rule = unpack_rules(packed[at : at + places.step])[0]
             return rule.prefix, f"{labels[rule.document]}:{rule.line}"
     return None
 

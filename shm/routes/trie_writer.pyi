@@ -1,0 +1,3 @@
+from pathlib import Path
+
+def write_route_trie(path: Path, rules: bytes | bytearray, pops: list[str]) -> None: ...
