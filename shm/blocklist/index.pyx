@@ -9,8 +9,6 @@ slot, which its digest chooses. A lookup continues to the next bucket only if it
 read one cache line, whether they hit or miss. If a policy number does not fit in 11 bits, the slot holds WIDE, and the
 number is at the same position in the part's wide array.
 
-A policy number that does not fit is WIDE in the slot, and stands at the slot's place in the part's wide array.
-
 The segment holds two arrays for each part: its slots, and its wide array, which may be empty. Two more follow: the
 offset of each policy, and the policies themselves (see shm/blocklist/rules.py).
 """

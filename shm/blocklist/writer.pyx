@@ -3,27 +3,34 @@
 Each distinct rule gets a number, and each pending name takes 16 bytes: its digest and its rule's number. A list too
 long for memory is spilled to a file in runs, sorted by part, and then built one part at a time. A name with several
 rules gets a merged rule, which is numbered like the others. Finally, each rule that a slot refers to is encoded as a
-policy.
+policy. Until then, a rule is one of these:
+
+    u8 kind | u8 mode | records (shm/primitives/rrset.py)
+    u8 0 | the numbers of the earlier and the later rule that it merges, as two native u32
 """
 
 import os
 import tempfile
 
 from shm.blocklist.index import FORMAT, Head
-from shm.blocklist.rules import encode_policy
+from shm.blocklist.rules import Rule, encode_policy
+from shm.primitives.rrset import encode_records
 from shm.segment import write_segment
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
-from libc.string cimport memset
+from libc.string cimport memcmp, memcpy, memset
 
 from shm.blocklist.index cimport (
-    BELOW, BUCKET_BYTES, CANCELS, FINGERPRINT_SHIFT, SELF, SLOTS, SPILL_BIT, SPILLED_PARTS, WIDE, Part, home_bucket,
-    next_bucket, spill_slot,
+    BELOW, BUCKET_BYTES, CANCELS, FINGERPRINT_SHIFT, MODE_SINKHOLE, SELF, SLOTS, SPILL_BIT, SPILLED_PARTS,
+    WIDE, Part, home_bucket, next_bucket, spill_slot,
 )
+from shm.blocklist.numbered cimport NumberedStrings
+from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16
 from shm.primitives.name cimport Name, depth_bit, hash_name, key_from_bytes, name_from_bytes
 from shm.primitives.native cimport address_of, prefetch
+from shm.primitives.writer cimport Writer, put, put_u16, put_u8, writer_into
 
-MAX_DISTINCT_RULES = 1 << 24  # each takes some 400 bytes while the list is built
+MAX_DISTINCT_RULES = 1 << 24  # each takes some 60 bytes while the list is built
 
 
 cdef enum:
@@ -32,6 +39,8 @@ cdef enum:
     RULE_LOW_BITS = 21
     RULE_LOW_MASK = 0x1FFFFF
     LOOK_AHEAD = 8  # how many listings ahead `fill` prefetches buckets
+    FEW_PARTS = 8  # of a merged rule that `encode_simply` takes
+    POLICY_ROOM = 7 + FEW_RECORDS_BYTES
 
 
 cdef class BlockIndexWriter:
@@ -40,14 +49,11 @@ cdef class BlockIndexWriter:
     def __init__(self, path, bytes hash_key, size_t run_size=1 << 22, progress=None):
         key_from_bytes(hash_key, &self.key)
         self.path = path
-        self.run_size = run_size
+        self.run_size, self.max_rules = run_size, MAX_DISTINCT_RULES
         self.progress = progress
         self.pending = bytearray(1024 * sizeof(Listing))
         self.runs = []
-        # Rule 0 and policy 0 stand for none.
-        self.rules, self.kinds, self.policy_of_rule = [None], bytearray(1), bytearray(4)
-        self.policies, self.policy_starts = bytearray(1), bytearray(4)
-        self.rule_numbers, self.merged, self.policy_numbers = {}, {}, {}
+        self.rules, self.policies = NumberedStrings(hash_key), NumberedStrings(hash_key)  # number 0 stands for none
 
     def __enter__(self):
         return self
@@ -58,26 +64,32 @@ cdef class BlockIndexWriter:
 
     def number(self, rule):
         """Return the rule's number, to be passed to `add`. A new rule gets the next number."""
-        number = self.rule_numbers.get(rule)
-        if number is None:
-            number = self.rule_numbers[rule] = self.new_rule(rule, rule.kind)
-        return number
+        encoded = bytes(rule[:2]) + encode_records(rule.addresses) if rule.addresses else bytes(rule[:2])
+        return self.rule_number(encoded, len(encoded))
 
     def add(self, bytes wire, uint32_t rule):
         cdef Name name
         name_from_bytes(wire, &name)
         self.add_name(&name, rule)
 
-    cdef uint32_t new_rule(self, rule, uint8_t kind) except 0:
-        if len(self.rules) > MAX_DISTINCT_RULES:
-            raise OverflowError(f"more than the limit of {MAX_DISTINCT_RULES:,} different address sets in one list")
-        self.rules.append(rule)
-        self.kinds.append(kind)
-        self.policy_of_rule += b"\0\0\0\0"
-        return len(self.rules) - 1
+    cdef uint32_t rule_number(self, const uint8_t* rule, size_t size) except 0:
+        cdef uint32_t number = self.rules.number(rule, size)
+        if number > self.max_rules:
+            raise OverflowError(f"more than the limit of {self.max_rules:,} different address sets in one list")
+        return number
+
+    cdef uint32_t with_addresses(self, uint32_t rule, Cursor records) except 0:
+        """Return the number of a rule of the same kind and mode as `rule`, with these few records."""
+        cdef uint8_t encoded[2 + FEW_RECORDS_BYTES]
+        cdef Writer writer = writer_into(encoded, sizeof(encoded))
+        put(&writer, self.rules.string(rule).at, 2)
+        put(&writer, records.at, records.left)
+        return self.rule_number(encoded, writer.at - encoded)
 
     cdef int add_name(self, Name* name, uint32_t rule) except -1:
-        cdef uint8_t kind = self.kinds[rule]
+        if not 0 < rule < self.rules.count:
+            raise ValueError("no rule has this number")
+        cdef uint8_t kind = self.rules.string(rule).at[0]
         cdef Listing* listing
         if self.count == self.run_size:
             self.spill_run()
@@ -130,7 +142,7 @@ cdef class BlockIndexWriter:
             self.spill_run()
             self.pending.clear()
             parts = SPILLED_PARTS
-        self.rule_numbers.clear()
+        self.policy_of_rule = bytearray()
         head = Head(self.self_depths, self.below_depths, self.cancel_depths, list(regex_rules))
         write_segment(self.path, FORMAT, head, self._arrays(parts), 2 * parts + 2)
 
@@ -148,8 +160,7 @@ cdef class BlockIndexWriter:
             wide = self.set_policies(<uint64_t*><char*>slots, <uint32_t*><char*>numbers, len(slots) // 8)
             yield slots
             yield numbers if wide else b""
-        yield self.policy_starts
-        yield self.policies
+        yield from self.policies.arrays()
 
     def _batches(self, part):
         """Yield buffers with the part's listings: those still in memory, then those of each spilled run."""
@@ -200,12 +211,12 @@ cdef class BlockIndexWriter:
             bucket = <uint64_t*>next_bucket(part, bucket)
 
     cdef uint32_t merge(self, uint32_t earlier, uint32_t later) except 0:
-        """Return the number of the rule that combines two rules. It is stored as an int that packs both numbers."""
-        pair = <uint64_t>earlier << 32 | later
-        number = self.merged.get(pair)
-        if number is None:
-            number = self.merged[pair] = self.new_rule(pair, 0)
-        return number
+        """Return the number of the rule that combines two rules."""
+        cdef uint8_t merged[9]
+        merged[0] = 0
+        memcpy(merged + 1, &earlier, 4)
+        memcpy(merged + 5, &later, 4)
+        return self.rule_number(merged, sizeof(merged))
 
     cdef bint set_policies(self, uint64_t* slots, uint32_t* numbers, size_t count) except -1:
         """Replace each rule number in `numbers` with its policy number, and write that into the slot too.
@@ -214,25 +225,90 @@ cdef class BlockIndexWriter:
         """
         cdef bint wide = False
         cdef size_t at
+        self.policy_of_rule += bytes(4 * self.rules.count - len(self.policy_of_rule))
+        cdef uint32_t* known = <uint32_t*><char*>self.policy_of_rule
         for at in range(count):
+            if at + 2 * LOOK_AHEAD < count:
+                prefetch(known + numbers[at + 2 * LOOK_AHEAD])
+                prefetch(<uint32_t*><char*>self.rules.starts + numbers[at + 2 * LOOK_AHEAD])
+                prefetch(self.rules.string(numbers[at + LOOK_AHEAD]).at)
             if slots[at]:
-                numbers[at] = (<uint32_t*><char*>self.policy_of_rule)[numbers[at]] or self.policy_number(numbers[at])
+                if not known[numbers[at]]:
+                    known[numbers[at]] = self.policy_number(numbers[at])
+                numbers[at] = known[numbers[at]]
                 wide |= numbers[at] >= WIDE
                 slots[at] = slots[at] & ~<uint64_t>(WIDE << 1) | min(numbers[at], <uint32_t>WIDE) << 1
         return wide
 
     cdef uint32_t policy_number(self, uint32_t rule) except 0:
-        """Encode a rule, which may be a merged one, as a policy and return its number. Equal policies share one."""
-        parts, rest = [], self.rules[rule]
-        while isinstance(rest, int):
-            parts.append(self.rules[rest & 0xFFFFFFFF])
-            rest = self.rules[rest >> 32]
-        policy, excess = encode_policy([rest, *reversed(parts)])
+        """Encode a rule, which may be a merged one, as a policy and return its number."""
+        cdef uint8_t room[POLICY_ROOM]
+        cdef size_t size = self.encode_simply(rule, room)
+        cdef Cursor encoded = self.rules.string(rule)
+        if size:  # only merged rules are likely to give the same policy as others
+            return self.policies.append(room, size) if encoded.at[0] else self.policies.number(room, size)
+        parts = []
+        while not encoded.at[0]:
+            parts.append(decode_rule(self.rules.string(merged_part(encoded, 1))))
+            encoded = self.rules.string(merged_part(encoded, 0))
+        policy, excess = encode_policy([decode_rule(encoded), *reversed(parts)])
         self.addresses_left_out |= excess
-        number = self.policy_numbers.get(policy)
-        if number is None:
-            number = self.policy_numbers[policy] = len(self.policy_numbers) + 1
-            self.policy_starts += (<object>len(self.policies)).to_bytes(4, "little")
-            self.policies += policy
-        (<uint32_t*><char*>self.policy_of_rule)[rule] = number
-        return number
+        return self.policies.number(policy, len(policy))
+
+    cdef size_t encode_simply(self, uint32_t rule, uint8_t* policy) noexcept:
+        """Write the policy, as `encode_policy` would, of a few rules of one kind that have few addresses together.
+
+        Returns its size, or 0 for any other rule.
+        """
+        cdef Cursor parts[FEW_PARTS]
+        cdef Cursor encoded = self.rules.string(rule), records
+        cdef Writer head = writer_into(policy, 6), writer = writer_into(policy + 6, POLICY_ROOM - 6)
+        cdef int count = 0, mode = 0, number, family
+        cdef const uint8_t* record
+        cdef const uint8_t* start
+        cdef size_t size
+        while not encoded.at[0] and count < FEW_PARTS - 1:
+            parts[count], count = self.rules.string(merged_part(encoded, 1)), count + 1
+            encoded = self.rules.string(merged_part(encoded, 0))
+        parts[count] = encoded
+        for number in range(count + 1):
+            if not encoded.at[0] or parts[number].at[0] != encoded.at[0]:
+                return 0
+            mode = max(mode, <int>MODE_SINKHOLE if parts[number].left > 2 else <int>parts[number].at[1])
+        put_u8(&head, encoded.at[0])
+        put_u8(&head, mode)
+        for family in range(2):
+            start, size = writer.at, 18 if family else 6
+            for number in range(count, -1, -1):
+                records = cursor_over(parts[number].at + 2, parts[number].left - 2)
+                while records.left and not writer.full:
+                    record = records.at
+                    take(&records, take_u16(&records))
+                    if <size_t>(records.at - record) == size and not has_record(start, writer.at, record, size):
+                        put(&writer, record, size)
+            put_u16(&head, (writer.at - start) // size)
+        put_u8(&writer, 0)
+        return 0 if writer.full else writer.at - policy
+
+
+cdef inline uint32_t merged_part(Cursor merged, int which) noexcept:
+    """Return the number of a merged rule's earlier (0) or later (1) rule."""
+    cdef uint32_t number
+    memcpy(&number, merged.at + 1 + 4 * which, 4)
+    return number
+
+
+cdef inline bint has_record(const uint8_t* start, const uint8_t* end, const uint8_t* record, size_t size) noexcept:
+    while start < end and memcmp(start, record, size):
+        start += size
+    return start < end
+
+
+cdef object decode_rule(Cursor encoded):
+    cdef const uint8_t* head = take(&encoded, 2)
+    cdef size_t size
+    addresses = []
+    while encoded.left:
+        size = take_u16(&encoded)
+        addresses.append(take(&encoded, size)[:size])
+    return Rule(head[0], head[1], tuple(addresses))

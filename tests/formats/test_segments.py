@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from appliance.sources.domain_names import parse_name
 from shm.blocklist import index as block_index
-from shm.blocklist.rules import Kind, Rule
+from shm.blocklist.rules import Kind, Rule, encode_policy
 from shm.blocklist.writer import BlockIndexWriter
 from shm.board.board import Board
 from shm.board.counters import CounterBlock
@@ -84,6 +84,21 @@ def test_the_index_holds_its_names_and_no_others_in_ten_bytes_each(tmp_path, run
     write_name_table(tmp_path / "names", NameGraph(KEY, [], 60))
     engine = engine_over(tmp_path)()
     assert [stage(engine, name) for name in names] == 200_000 * ["blocked"] + 100_000 * ["unknown"]
+
+
+def test_the_index_merges_a_names_rules_as_encode_policy_does(tmp_path):
+    chance, addresses = random.Random(1), [bytes([number]) * size for number in range(6) for size in (4, 16)]
+    for _ in range(200):
+        kinds = chance.sample([Kind.SELF, Kind.SUBTREE, Kind.SUBTREE | Kind.INHERITS], chance.choice([1, 1, 2]))
+        rules = [
+            Rule(chance.choice(kinds), chance.randrange(4), tuple(chance.choices(addresses, k=chance.randrange(4))))
+            for _ in range(chance.choice([1, 2, 3, 8, 9]))
+        ]
+        with BlockIndexWriter(tmp_path / "list", KEY) as writer:
+            for rule in rules:
+                writer.add(b"\1a\0", writer.number(rule))
+            writer.finish()
+        assert Segment(tmp_path / "list", block_index.FORMAT).arrays[-1] == b"\0" + encode_policy(rules)[0]
 
 
 @pytest.mark.parametrize("name", ["a", "seven77.eight888.test", f"{63 * 'x'}.y", 127 * "a."])

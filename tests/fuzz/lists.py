@@ -146,6 +146,8 @@ class Scanner:
             form + b".a.test\n.b.test.\n0.0.0.0 .c.test\n127.0.0.1 d.test\n"
             for form in (b"\0", b"\0@@e\n", b"\1", b"\2")
         ),
+        b"\0"
+        + b"192.0.2.1 a.test\n2001:db8::1\t*.a.test\n::1 b.test\naddress=/c.test/192.0.2.1\naddress=/d.test/::1\n",
         b"\2||" + 3 * (63 * b"a" + b".") + 59 * b"b" + b"^\n",
     )
     words, max_size = (*Plain.words, b"||", b"address=/", b"/#", b".localhost", b".localdomain"), 400

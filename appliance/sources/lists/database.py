@@ -13,7 +13,7 @@ from typing import Any
 from appliance.errors import quoted
 from appliance.sources.domain_names import parse_address
 from appliance.sources.lists.rules import Rules, parse_listed
-from appliance.sources.lists.scan import add_common_name
+from appliance.sources.lists.scan import add_common_row
 from appliance.sources.text import SQLITE_MAGIC, Document, SourceError, is_database, read_bytes
 from shm.blocklist.rules import Kind
 
@@ -114,6 +114,7 @@ def _read_table(database: sqlite3.Connection, table: str, rules: Rules, progress
         words = [word for cell in cells if cell for word in _text(cell).replace(",", " ").split()]
         return rules.number(kind or 0, addresses=tuple(map(parse_address, words)))
 
+    index, bare = rules.index, number() if kind else 0
     columns = ", ".join(f"CAST({column} AS TEXT)" for column in wanted)
     rows: Iterator[Any] = database.execute(f"SELECT {columns} FROM {table}")
     for row_number, (first, *cells) in enumerate(rows, 1):
@@ -122,7 +123,7 @@ def _read_table(database: sqlite3.Connection, table: str, rules: Rules, progress
                 raise ValueError(f"its {wanted[0]} is empty")
             if kind is None:
                 rules.add_regex(_text(first), _text(first), 0)
-            elif not add_common_name(first, rules.index, number(*cells)):
+            elif not (add_common_row(first, cells, index, bare) or add_common_row(first, [], index, number(*cells))):
                 name = _text(first).removeprefix("*.").removeprefix(".") if kind & Kind.BELOW else _text(first)
                 rules.index.add(parse_listed(name), number(*cells))
         except ValueError as error:

@@ -9,8 +9,11 @@ import string
 from libc.stdint cimport uint8_t, uint32_t
 from libc.string cimport memchr, memcmp, memset
 
-from shm.blocklist.writer cimport BlockIndexWriter
+from appliance.sources.characters cimport put_address
+from shm.blocklist.writer cimport FEW_RECORDS_BYTES, BlockIndexWriter
+from shm.primitives.cursor cimport Cursor, cursor_over
 from shm.primitives.name cimport MAX_LABEL, MAX_NAME, Name
+from shm.primitives.writer cimport Writer, put_u16, writer_into
 
 
 # Maps each byte that a label may contain to its lower case, and every other byte to 0.
@@ -31,7 +34,8 @@ def scan_common_lines(
 
     `number` is the number of the chunk's first line. `rules` has the index's rule numbers for four forms of line: a
     plain name, *.x, ||x^ and address=/x/#. Lines of a form whose rule number is 0 are returned with the others.
-    With `hosts`, an address may come before the first two forms. With `dotted`, .x is read as *.x.
+    With `hosts`, a default sinkhole may come before the first two forms. With `dotted` too, any address may, and .x is
+    read as *.x. The last form may have an address in place of the #.
     """
     cdef const uint8_t* line = chunk
     cdef const uint8_t* chunk_end = line + len(chunk)
@@ -58,20 +62,70 @@ def scan_common_lines(
         if rule and read_plain_name(start, end, &name):
             index.add_name(&name, rule)
         elif line < line_end and line[0] != c"#":
-            others.append((number, line[:line_end - line]))
+            if not add_with_address(line, line_end, index, plain if hosts and dotted else 0, starred, dnsmasq):
+                others.append((number, line[:line_end - line]))
         line = line_end + 1
         number += 1
     return others
 
 
-def add_common_name(bytes text not None, BlockIndexWriter index not None, uint32_t rule):
-    """Add `text` to `index` and return True if it is an ordinary name. Otherwise add nothing and return False."""
-    cdef const uint8_t* start = text
+cdef bint add_with_address(
+    const uint8_t* start, const uint8_t* end, BlockIndexWriter index, uint32_t plain, uint32_t starred, uint32_t dnsmasq
+) except -1:
+    """Add a line that has one ordinary name and an address of its own, and return True. Otherwise add nothing."""
+    cdef uint8_t record[18]
+    cdef Writer writer = writer_into(record, sizeof(record))
+    cdef const uint8_t* gap
+    cdef Cursor address
+    cdef uint32_t rule
     cdef Name name
-    if not read_plain_name(start, start + len(text), &name):
+    if skip(&start, end, b"address=/", 9):
+        gap = <const uint8_t*>memchr(start, c"/", end - start)
+        if not gap:
+            return False
+        rule, address, end = dnsmasq, cursor_over(gap + 1, end - gap - 1), gap
+    else:
+        address = cursor_over(start, 0)
+        while start < end and start[0] not in b" \t":
+            start, address.left = start + 1, address.left + 1
+        while start < end and start[0] in b" \t":
+            start += 1
+        rule = starred if plain and (skip(&start, end, b"*.", 2) or skip(&start, end, b".", 1)) else plain
+    if not (rule and read_plain_name(start, end, &name) and put_record(&writer, address)) or may_be_sinkhole(record):
         return False
-    index.add_name(&name, rule)
+    index.add_name(&name, index.with_addresses(rule, cursor_over(&record[0], writer.at - record)))
     return True
+
+
+def add_common_row(bytes text not None, list cells not None, BlockIndexWriter index not None, uint32_t rule):
+    """Add an ordinary name whose `cells` have an address or nothing each, and return True. Otherwise add nothing."""
+    cdef uint8_t records[FEW_RECORDS_BYTES]
+    cdef Writer writer = writer_into(records, sizeof(records))
+    cdef const uint8_t* start = text
+    cdef bytes cell
+    cdef Name name
+    for cell in cells:
+        if cell and not put_record(&writer, cursor_over(cell, len(cell))):
+            return False
+    if writer.full or not read_plain_name(start, start + len(text), &name):
+        return False
+    cdef size_t size = writer.at - records
+    index.add_name(&name, index.with_addresses(rule, cursor_over(&records[0], size)) if size else rule)
+    return True
+
+
+cdef inline bint put_record(Writer* writer, Cursor address) noexcept:
+    """Write an address's size and bytes. Returns False if the text is not one."""
+    cdef int size = 16 if memchr(address.at, c":", address.left) else 4
+    put_u16(writer, size)
+    return not memchr(address.at, 0, address.left) and put_address(writer, address, size)
+
+
+cdef inline bint may_be_sinkhole(const uint8_t* record) noexcept:
+    """Return whether the address is 0.0.0.0, 127.0.0.1, :: or ::1, on whose meaning the formats differ."""
+    if record[1] == 4:
+        return memcmp(record + 2, b"\0\0\0\0", 4) == 0 or memcmp(record + 2, b"\x7f\0\0\1", 4) == 0
+    return memcmp(record + 2, b"\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0", 15) == 0 and record[17] < 2
 
 
 cdef inline bint cut(const uint8_t* start, const uint8_t** end, const char* text, Py_ssize_t size) noexcept:
