@@ -126,6 +126,7 @@ class Manifest(msgspec.Struct, frozen=True):
     slot_labels: list[tuple[str, str]] = msgspec.field(name="tallies")  # the metric and label of each label slot
     build_record: bytes = msgspec.field(name="ledger")  # what the builder made the segments from
     names_base: str = ""  # if `names` is an overlay, the segment of the table under it
+    journal: list[str] = []  # its segments
 
 
 def read_manifest(directory: Path) -> Manifest:

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import json
+import re
 import shutil
 import socket
 import subprocess
@@ -102,6 +103,20 @@ def test_ixfr(appliance):
         query = dns.message.make_query("child.z.test", "IXFR")
         query.authority.append(dns.rrset.from_text("child.z.test.", 0, "IN", "SOA", f". . {theirs} 0 0 0 0"))
         assert len(send(query, "127.0.0.1", 30, appliance.port, one_rr_per_rrset=True).answer) == count
+
+
+def test_ixfr_has_only_what_has_changed_also_across_a_restart(appliance):
+    first = serial(serve(appliance), "z.test")
+    appliance.report("host", "add", "192.0.2.9", "new.z.test")
+    appliance.stop()
+    appliance.write("zone", ZONE.replace("2001:db8::25", "2001:db8::26"))
+    appliance.start()
+    eventually(lambda: serial(appliance, "z.test") == first + 2)
+    query = dns.message.make_query("z.test", "IXFR")
+    query.authority.append(dns.rrset.from_text("z.test.", 0, "IN", "SOA", f". . {first} 0 0 0 0"))
+    answer = dns.query.tcp(query, "127.0.0.1", 30, appliance.port, one_rr_per_rrset=True).answer
+    found = [getattr(rrset[0], "serial", None) or str(rrset[0]) for rrset in answer]
+    assert found == [first + 2, first, "2001:db8::25", first + 2, "192.0.2.9", "2001:db8::26", first + 2]
 
 
 def test_no_secondary_gets_a_zone_that_lacks_a_sources_names(appliance):
@@ -268,6 +283,7 @@ def test_a_real_secondary_takes_a_16_is_notified_and_answers_as_we_do(appliance)
         appliance.report("reverse", "override", "172.16.9.9", "own.test")
         eventually(lambda: theirs(f"9.9.{zone}", "PTR") == ["own.test."], 60)
         assert serial(None, zone, port) == serial(appliance, zone)
+        eventually(lambda: re.search(rf"transferred {zone}., serial .*, as changes since serial", appliance.log))
         questions = [
             (f"{host}{third}.{zone}", "PTR") for third in range(0, 300, 3) for host in ("", "0.", "255.", "x.")
         ]

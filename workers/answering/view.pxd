@@ -1,7 +1,7 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 from shm.blocklist.index cimport Index
-from shm.names.table cimport Table
+from shm.names.table cimport NameTable, Table
 from shm.primitives.native cimport uint128_t
 from shm.primitives.records cimport Records
 from shm.primitives.siphash cimport HashKey
@@ -78,7 +78,9 @@ cdef struct Generation:
 
 cdef class View:
     cdef Generation generation
-    cdef readonly object manifest
+    cdef readonly object directory, manifest
+    cdef readonly NameTable names
+    cdef readonly list journal
     cdef dict mapped, compiled
     cdef RegexFilter regex_rules
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from shm.names.journal import FORMAT as JOURNAL_FORMAT
 from shm.names.serials import FORMAT as SERIALS_FORMAT
 from shm.routes.writer import POPS_FORMAT, PopsHead
 from shm.segment import Segment, SegmentError
@@ -28,9 +29,10 @@ cdef class View:
     Whatever the `previous` view has already mapped or compiled is shared with it.
     """
 
-    def __init__(self, directory, manifest, View previous=None):
+    def __init__(self, directory, manifest, View previous=None, NameTable names=None):
+        """`names` takes the place of the generation's name table."""
         cdef Generation* generation = &self.generation
-        self.manifest = manifest
+        self.directory, self.manifest = directory, manifest
         self.mapped, self.compiled = {}, {}
         generation.lists = <RuleList*>calloc(len(manifest.lists) + 1, sizeof(RuleList))
         generation.routes = <Route*>calloc(len(manifest.routes) + 1, sizeof(Route))
@@ -39,8 +41,10 @@ cdef class View:
 
         key_from_bytes(manifest.hash_key, &generation.key)
         base = self.map(directory / manifest.names_base, NameTable, previous) if manifest.names_base else None
-        cdef NameTable names = self.map(directory / manifest.names, partial(NameTable, base=base), previous)
-        generation.names = names.table
+        self.names = names or self.map(directory / manifest.names, partial(NameTable, base=base), previous)
+        open_journal = partial(open_arrays, JOURNAL_FORMAT, 0)
+        self.journal = [self.map(directory / each, open_journal, previous) for each in manifest.journal]
+        generation.names = self.names.table
         generation.suffix_depths = generation.names.ancestor_depths
         generation.soa = records_of(manifest.soa)
         generation.block_soa = records_of(manifest.block_soa)
@@ -65,10 +69,6 @@ cdef class View:
         free(self.generation.routes)
         free(self.generation.trusted.ranges)
         free(self.generation.secondaries.ranges)
-
-    @property
-    def names(self):
-        return self.mapped[self.manifest.names]
 
     def pops(self, route_number):
         return self.mapped[self.manifest.routes[route_number].pops].head(PopsHead)

@@ -16,7 +16,7 @@ from workers.answering.view import View
 from workers.transfers.records import Batch, ZoneRecords
 
 _APEX = Role.ZONE | Role.OPEN_ZONE
-NOTHING = Batch(b"", 0)
+_PAUSE = Batch(b"", 0)
 
 RRsets = list[tuple[int, int, int, list[bytes]]]
 
@@ -33,7 +33,7 @@ class TooLargeError(Exception):
 
 
 class ZoneContents:
-    """The contents of one zone. Its iterators yield NOTHING now and then, so the caller can let other tasks run."""
+    """The contents of one zone. Its iterators do a little work at a time, so the caller can let other tasks run."""
 
     def __init__(self, view: View, board: Board, apex: bytes) -> None:
         self.view, self.apex = view, apex
@@ -48,7 +48,16 @@ class ZoneContents:
         """Whether the apex is an RFC 2317 name. `find_blocks` must have been run."""
         return self._prefix_length >= 0 and self.apex not in suffixes(reverse_name(self.blocks[0].first))
 
-    def find_blocks(self, max_addresses: int) -> Iterator[Batch]:
+    @property
+    def zone_id(self) -> int:
+        """The id under which the zone's serial is kept. The zone must exist."""
+        if self._prefix_length < 0:
+            return next(int.from_bytes(each[3][0]) for each in self.rrsets_of(self.apex) if each[1] == Pseudo.ZONE_ID)
+        found = (each for owner in suffixes(self.apex)[-2:] for each in patterns_of(owner, self.rrsets_of(owner)))
+        first = Block.of_apex(self.apex, self._prefix_length).first
+        return next(each.zone for each in found if each.block.length == self._prefix_length and first in each.block)
+
+    def find_blocks(self, max_addresses: int) -> Iterator[None]:
         """Find the address blocks for which the zone has generated records. This must be run before `records`.
 
         Raises TooLargeError if the blocks hold more than `max_addresses` addresses.
@@ -56,14 +65,14 @@ class ZoneContents:
         if self._prefix_length >= 0:
             self.blocks.append(Block.of_apex(self.apex, self._prefix_length))
         for nodes in patterns_about(self.view.names, self.apex):
-            yield NOTHING
+            yield None
             for owner, rrsets in nodes:
                 for pattern in patterns_of(owner, rrsets):
                     if self._prefix_length < 0 and self._closest_apex(owner) == self.apex:
                         self.blocks.append(pattern.block)
                     if self.apex in suffixes(pattern.suffix) and self._has_role(pattern.suffix, Role.GENERATOR):
                         self.generating.append(pattern.block)
-                yield NOTHING
+                yield None
         self.blocks, self.generating = _outermost(self.blocks), _outermost(self.generating)
         if (count := sum(block.extent for block in self.blocks + self.generating)) > max_addresses:
             raise TooLargeError(
@@ -75,7 +84,7 @@ class ZoneContents:
         zone = ZoneRecords(self.view, self.apex)
         yield from map(self.encode, self.ask(self.apex, NS)[0])
         for found in zone.stored():
-            yield from [found] if isinstance(found, Batch) else [*map(self.encode, self.stored(found)), NOTHING]
+            yield from [found] if isinstance(found, Batch) else [*map(self.encode, self.stored(found)), _PAUSE]
         for block in self.blocks:
             for found in zone.pointers(block.first, block.extent, self.is_classless):
                 yield from [found] if isinstance(found, Batch) else map(self.encode, self.pointers(found))

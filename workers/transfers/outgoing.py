@@ -24,6 +24,7 @@ from shm.manifest import Tsig
 from workers.addresses import client_text
 from workers.answering.engine import Engine
 from workers.transfers.contents import Record, TooLargeError, ZoneContents
+from workers.transfers.differences import difference
 from workers.transfers.records import Batch
 
 log = logging.getLogger(__name__)
@@ -93,14 +94,17 @@ class OutgoingTransfers:
             yield self._refusal(query, client, dns.rcode.REFUSED, "it needs TCP")
         else:
             try:
-                yield from (None for _ in zone.find_blocks(view.manifest.transfers.max_addresses))
+                yield from zone.find_blocks(view.manifest.transfers.max_addresses)
             except TooLargeError as error:
                 yield self._refusal(query, client, dns.rcode.REFUSED, str(error))
                 return
             self._engine.count_secondary(question.rdtype, dns.rcode.NOERROR)
-            soa = [zone.encode(zone.soa)]
-            yield from _messages(query, chain(soa, zone.records(), soa))
-            log.info("transferred %s, serial %d, to %s", question.name, _serial_of(zone.soa), client_text(client))
+            theirs, soa = _serial_in(query), [zone.encode(zone.soa)]
+            changes = None if theirs is None else (yield from difference(zone, self._board, theirs))
+            yield from _messages(query, chain(soa, map(zone.encode, changes) if changes else zone.records(), soa))
+            since = f", as changes since serial {theirs}" if changes else ""
+            serial = _serial_of(zone.soa)
+            log.info("transferred %s, serial %d, to %s%s", question.name, serial, client_text(client), since)
 
     def _signed_answer(self, query: dns.message.Message, client: bytes, stream: bool) -> bytes:
         """Answer a signed query that is not a transfer. Only local data is used."""
@@ -161,10 +165,16 @@ def _serial_of(soa: Record) -> int:
     return int.from_bytes(soa.rdata[-20:-16])
 
 
+def _serial_in(query: dns.message.Message) -> int | None:
+    """Return the secondary's serial, if the query is an IXFR that has one."""
+    serials = (rrset[0].serial for rrset in query.authority if rrset.rdtype == dns.rdatatype.SOA and rrset)
+    return next(serials, None) if query.question[0].rdtype == dns.rdatatype.IXFR else None
+
+
 def _is_current(query: dns.message.Message, soa: Record) -> bool:
     """Return whether the serial in an IXFR query is at least as new as ours."""
-    serials = [rrset[0].serial for rrset in query.authority if rrset.rdtype == dns.rdatatype.SOA and rrset]
-    return bool(serials) and (serials[0] - _serial_of(soa)) % 2**32 < 2**31  # RFC 1982
+    theirs = _serial_in(query)
+    return theirs is not None and (theirs - _serial_of(soa)) % 2**32 < 2**31  # RFC 1982
 
 
 def _messages(query: dns.message.Message, batches: Iterable[Batch]) -> Messages:

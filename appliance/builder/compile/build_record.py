@@ -53,3 +53,4 @@ class Built(msgspec.Struct, frozen=True):
 class BuildRecord(msgspec.Struct, frozen=True):
     sources: list[tuple[SourceKey, Built]]
     derived: list[Built]  # the name table, and the other segments that are made from sources and the configuration
+    names_stamp: str = ""  # of the configuration's names

@@ -34,6 +34,7 @@ class SegmentDir:
         self.hash_key = secrets.token_bytes(16)
         self.manifest: Manifest | None = None  # the newest that was written
         self.derived: dict[str, Built] = {}  # that manifest's derived segments, by stamp
+        self.names_stamp = ""  # of the configuration's names in that manifest
         self.restored: dict[SourceKey, Built] = {}  # the last run's versions of sources, until a feed takes them
         self._formats = formats
         self._verified: set[str] = set()
@@ -47,7 +48,7 @@ class SegmentDir:
         except (SegmentError, msgspec.DecodeError) as error:
             log.warning("%s; building everything again", error)
             return
-        self.manifest, self.hash_key = last, last.hash_key
+        self.manifest, self.hash_key, self.names_stamp = last, last.hash_key, record.names_stamp
         self.restored = {key: built for key, built in record.sources if self._is_sound(built)}
         self.derived = {built.stamp: built for built in record.derived if self._is_sound(built)}
 

@@ -12,6 +12,7 @@ from appliance.builder.compile.name_overlay import Base, BuildOverlay, OpenTable
 from appliance.builder.compile.name_table import BuildNames
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.plan.plan import Plan
+from shm.manifest import Manifest
 from shm.names.table import NameTable
 
 TABLE, OVERLAY = "names", "overlay"  # the beginnings of their file names
@@ -64,6 +65,14 @@ class NameTables:
         )
         self._last = self._open(built, base.opened.table)
         return self._last, base.opened.built.segment
+
+    def table_of(self, manifest: Manifest) -> NameTable:
+        """Raises SegmentError if its files are gone."""
+        if self._last and self._last.built.segment == manifest.names:
+            return self._last.table
+        directory = self._segment_dir.directory
+        base = NameTable(directory / manifest.names_base) if manifest.names_base else None
+        return NameTable(directory / manifest.names, base)
 
     def recipe(self, plan: Plan, sources: NameSources) -> Recipe:
         directory, key = self._segment_dir, self._segment_dir.hash_key

@@ -16,12 +16,14 @@ from appliance.builder.compile.job import Job
 from appliance.builder.compile.name_table import DIGESTS_FORMAT, INDEX_FORMAT, index_of, read_annex
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.plan.plan import Plan
+from appliance.builder.publish.journal import JOURNAL, Contents, extend_journal
 from appliance.builder.publish.label_slots import LabelSlots
 from appliance.builder.publish.name_tables import OVERLAY, TABLE, NameTables
 from appliance.builder.publish.serials import Serials, Version
 from appliance.errors import OperatorError
 from shm.manifest import FILE_NAME, Manifest, write_manifest
 from shm.manifest import FORMAT as MANIFEST_FORMAT
+from shm.names.journal import FORMAT as JOURNAL_FORMAT
 from shm.names.serials import FORMAT as SERIALS_FORMAT
 from shm.names.serials import write_serials
 from shm.names.table import FORMAT as NAME_TABLE_FORMAT
@@ -40,6 +42,7 @@ COMMON_FORMATS = {  # of the segments that belong to no one kind
     OVERLAY: OVERLAY_FORMAT,
     f"annex-{OVERLAY}": DIGESTS_FORMAT,
     "serials": SERIALS_FORMAT,
+    JOURNAL: JOURNAL_FORMAT,
 }
 
 
@@ -107,18 +110,21 @@ class _Draft:
     async def write(self, serials: Serials, tables: NameTables) -> Served:
         segment_dir, plan, last = self._segment_dir, self._plan, self._segment_dir.manifest
         lacks_names = any(source.holds_names and key not in self._sources for key, source in plan.sources.items())
+        before = None if lacks_names else self._last_table(tables)
         (names, table), names_base = await tables.build(plan, self._sources, self)
         serials_segment, numbers = await self._serials(names, serials, lacks_names)
+        journal = await self._journal(before, Contents(table, serials.versions), serials_segment) if before else []
         fields_of_kinds: dict[str, Any] = {}
         for kind in plan.kinds:
             fields_of_kinds |= await kind.publish(self)
-        record = BuildRecord(list(self._sources.items()), list(self._derived.values()))
+        record = BuildRecord(list(self._sources.items()), list(self._derived.values()), plan.names_stamp)
         manifest = Manifest(
             generation=self._generation,
             hash_key=self.hash_key,
             names=names.segment,
             names_base=names_base,
             serials=serials_segment,
+            journal=journal,
             soa=plan.names.soa_rrset(plan.names.negative_ttl),
             ns=plan.names.ns_rrset(),
             lacks_names=lacks_names,
@@ -130,7 +136,7 @@ class _Draft:
             manifest = last
         else:
             await asyncio.to_thread(write_manifest, segment_dir.directory, manifest)
-        segment_dir.manifest, segment_dir.derived = manifest, self._derived
+        segment_dir.manifest, segment_dir.derived, segment_dir.names_stamp = manifest, self._derived, plan.names_stamp
         return Served(manifest, plan, self._sources, names, table, record.derived, numbers)
 
     def segment_of(self, source: SourceKey) -> str:
@@ -156,6 +162,28 @@ class _Draft:
         stamp = stamp_of(*inputs)
         built = self._derived.get(stamp) or self._segment_dir.derived.get(stamp)
         return stamp, built if built and all(map(self._segment_dir.size, built.files)) else None
+
+    def _last_table(self, tables: NameTables) -> NameTable | None:
+        """The last generation's table, if the journal is to lead from it to this one.
+
+        It does not reach across a change of the configuration's names, which may change more than the table.
+        """
+        segment_dir, last = self._segment_dir, self._segment_dir.manifest
+        if not (last and last.serials and self._plan.config.transfer.allow) or last.lacks_names:
+            return None
+        sound = {built.segment for built in segment_dir.derived.values()}
+        needed = {last.names, last.names_base or last.names, last.serials}
+        is_whole = needed <= sound and all(map(segment_dir.size, needed))
+        return tables.table_of(last) if is_whole and segment_dir.names_stamp == self._plan.names_stamp else None
+
+    async def _journal(self, before: NameTable, now: Contents, serials_segment: str) -> list[str]:
+        segment_dir, last = self._segment_dir, self._segment_dir.manifest
+        assert last
+        segments = last.journal if all(each in segment_dir.derived for each in last.journal) else []
+        versions = now.versions if serials_segment == last.serials else restore_versions(segment_dir)
+        journal = await extend_journal(segment_dir, segments, Contents(before, versions), now)
+        self._derived |= {built.stamp: built for built in journal}
+        return [built.segment for built in journal]
 
     async def _serials(self, names: Built, serials: Serials, provisional: bool) -> tuple[str, dict[int, int]]:
         """The segment of serials, which is empty without zones, and the serials by zone id."""

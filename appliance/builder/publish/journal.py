@@ -1,0 +1,58 @@
+"""Adding each generation to the journal, which shm/names/journal.py describes, and keeping that bounded."""
+
+import asyncio
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from appliance.builder.compile.build_record import Built
+from appliance.builder.compile.segment_dir import SegmentDir
+from appliance.builder.publish.serials import Version
+from shm.names.changes import changed_nodes
+from shm.names.journal import FORMAT, MAX_NAMES, Step
+from shm.names.table import NameTable
+from shm.segment import write_segment
+
+JOURNAL = "journal"  # the beginning of its file names
+
+_SHARED_BYTES = 64 * 1024  # until the newest segment has this size, it is written again with each step
+_MAX_SEGMENTS = 32
+_MAX_BYTES = 8 * 2**20
+
+
+class Contents(NamedTuple):
+    """What the zones of one generation hold."""
+
+    table: NameTable
+    versions: Mapping[int, Version]
+
+
+async def extend_journal(segment_dir: SegmentDir, segments: list[str], old: Contents, new: Contents) -> list[Built]:
+    """Returns the journal's segments once it has the step from `old` to `new`. Too large a step leaves it empty."""
+    if not all(map(segment_dir.size, segments)):
+        segments = []
+    changed = {
+        zone: each
+        for zone, each in old.versions.items()
+        if zone not in new.versions or new.versions[zone].serial != each.serial
+    }
+    if changed or len(old.versions) != len(new.versions):
+        serials = {zone: each.serial % 2**32 for zone, each in changed.items() if each.shared}
+        segments = await asyncio.to_thread(_append, segment_dir, segments, serials, old.table, new.table)
+    return [Built(segment, segment) for segment in segments]
+
+
+def _append(
+    segment_dir: SegmentDir, segments: list[str], serials: dict[int, int], old: NameTable, new: NameTable
+) -> list[str]:
+    nodes = changed_nodes(old, new, segment_dir.hash_key, MAX_NAMES)
+    if nodes is None or sum(map(len, nodes.values())) > _MAX_BYTES:
+        return []
+    steps, kept = [Step(serials, b"".join(nodes.values()))], list(segments)
+    if kept and segment_dir.size(kept[-1]) < _SHARED_BYTES:
+        steps = [*segment_dir.open(kept.pop()).head(list[Step]), *steps]
+    path = segment_dir.new_path(JOURNAL)
+    write_segment(path, FORMAT, steps)
+    kept = [*kept, path.name][-_MAX_SEGMENTS:]
+    while sum(map(segment_dir.size, kept)) > _MAX_BYTES:
+        del kept[0]
+    return kept

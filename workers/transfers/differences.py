@@ -1,0 +1,74 @@
+"""Finds what has changed in a zone since one of its serials (RFC 1995).
+
+The journal gives the name table as it was then. Both tables are asked for the records at the names that have changed.
+"""
+
+from collections.abc import Generator, Iterator
+
+from shm.board.board import Board
+from shm.names.changes import with_nodes
+from shm.names.journal import MAX_NAMES, Step
+from shm.names.table import Role
+from shm.primitives.rrset import AAAA, NS, A
+from shm.primitives.wire_names import address_of_reverse_name, suffixes
+from workers.answering.view import View
+from workers.transfers.contents import Record, RRsets, ZoneContents
+
+# A change in these roles may change which records patterns generate for names that have not changed themselves.
+_PATTERN_ROLES = Role.PATTERNS | Role.GENERATOR
+_BORDER_ROLES = Role.CUT | Role.REDIRECT | Role.HOSTS_BELOW
+_NAMES_A_TURN = 8
+
+
+def difference(new: ZoneContents, board: Board, serial: int) -> Generator[None, None, list[Record] | None]:
+    """Returns what an IXFR has between its first and its last SOA, or None if the whole zone must be sent.
+
+    `new` must have found its blocks. This yields now and then, so the caller can let other tasks run.
+    """
+    view, steps = new.view, list[Step]()
+    for segment in view.journal:
+        steps += segment.head(list[Step])
+        yield None
+    zone = new.zone_id
+    start = max((at for at, step in enumerate(steps) if step.serials.get(zone) == serial), default=None)
+    if start is None or new.is_classless:  # a classless zone is small, and its overrides are stored elsewhere
+        return None
+    table, owners = with_nodes(view.names, view.manifest.hash_key, [step.nodes for step in steps[start:]])
+    old = ZoneContents(View(view.directory, view.manifest, view, table), board, new.apex)
+    if not (old.soa and new.soa):
+        return None
+    old.blocks, old.generating, changed = new.blocks, new.generating, {new.apex}
+    for number, owner in enumerate(owners):
+        names = suffixes(owner)
+        roles = _PATTERN_ROLES | (_BORDER_ROLES if new.apex in names and (new.blocks or new.generating) else 0)
+        if _in_roles(old.rrsets_of(owner), roles) != _in_roles(new.rrsets_of(owner), roles) or len(changed) > MAX_NAMES:
+            return None
+        if new.apex in names:  # with the names above it, since it may be a child zone's glue
+            changed.update(names[names.index(new.apex) :])
+        if not number % _NAMES_A_TURN:
+            yield None
+    deleted, added = list[Record](), list[Record]()
+    for number, owner in enumerate(sorted(changed)):
+        before, now = dict.fromkeys(_records_at(old, owner)), dict.fromkeys(_records_at(new, owner))
+        deleted += (record for record in before if record not in now)
+        added += (record for record in now if record not in before)
+        if not number % _NAMES_A_TURN:
+            yield None
+    old_soa = old.soa._replace(rdata=old.soa.rdata[:-20] + serial.to_bytes(4) + old.soa.rdata[-16:])
+    return [old_soa, *deleted, new.soa, *added]
+
+
+def _in_roles(rrsets: RRsets, roles: int) -> RRsets:
+    return [rrset for rrset in rrsets if rrset[0] & roles]
+
+
+def _records_at(zone: ZoneContents, owner: bytes) -> Iterator[Record]:
+    """Yield the records that the owner's node adds to a transfer, and those that patterns give its name."""
+    yield from zone.stored(owner)
+    if owner == zone.apex:
+        yield from zone.ask(owner, NS)[0]
+    if zone.blocks and (address := address_of_reverse_name(owner)) and any(address in each for each in zone.blocks):
+        yield from zone.pointers(address)
+    for rtype in (A, AAAA) if zone.generating else ():
+        found = zone.from_patterns(owner, rtype)
+        yield from (record for record in found if any(record.rdata in each for each in zone.generating))
