@@ -15,7 +15,9 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from shm.names.entries cimport HEADING, Entry, take_entry
-from shm.names.inputs cimport ADDED, ENTRIES, KEPT, NAME, POINTER, REMOVED, Inputs, Item, Origin, Piece, Run, has_pointer
+from shm.names.inputs cimport (
+    ADDED, ENTRIES, KEPT, NAME, POINTER, REMOVED, Inputs, Item, Origin, Piece, Run, has_pointer,
+)
 from shm.names.reverse cimport IPV6_REVERSE_SIZE
 from shm.names.table cimport APEX
 from shm.primitives.cursor cimport Cursor, cursor_over
