@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 import msgspec
@@ -28,6 +29,8 @@ _PLACEHOLDERS = {
     16: {"full": ("\5", 39 * "f"), "short": ("\6", 39 * "f")},
 }
 _MAX_PATTERN = 1024
+# Labels up to the last one with a placeholder, and a short suffix in which no label begins or ends with a dash.
+_COMMON_PATTERN = re.compile(r"([!-~]{1,99}}[\w-]*)\.(?=.{1,100}$)(\w+(?:(?:\.|-+)\w+)*\.?)", re.ASCII)
 
 
 class StoredZone(msgspec.Struct, frozen=True, tag="zone", tag_field="kind"):
@@ -71,12 +74,25 @@ def zone_id(name: bytes) -> int:
 
 def parse_pattern(pattern: str, block: Block) -> Template:
     """Parse a pattern. Raises ValueError unless it gives a valid name to every address of the block's family."""
-    known = _PLACEHOLDERS[block.size]
+    if common := _COMMON_PATTERN.fullmatch(pattern):  # many zones have the same head
+        with contextlib.suppress(ValueError):
+            return Template(_parse_head(common[1], block.size), parse_name(common[2]))
+    return _parse_pattern(pattern, block.size)
+
+
+@lru_cache(maxsize=256)
+def _parse_head(text: str, size: int) -> bytes:
+    """Raises ValueError unless the head gives valid names with any suffix that _COMMON_PATTERN takes."""
+    return _parse_pattern(f"{text}.{50 * 'x'}.{50 * 'x'}", size).head
+
+
+def _parse_pattern(pattern: str, size: int) -> Template:
+    known = _PLACEHOLDERS[size]
     if len(pattern) > _MAX_PATTERN:
         raise ValueError(f"{quoted(pattern)} is too long for a name")
     for name in _PLACEHOLDER.findall(pattern.lower()):
         if name not in known:
-            family = "IPv4" if block.size == 4 else "IPv6"
+            family = "IPv4" if size == 4 else "IPv6"
             choices = ", ".join(f"{{{each}}}" for each in known)
             raise ValueError(f"{quoted('{' + name + '}')} is not a placeholder for {family}, which has {choices}")
     labels = pattern.lower().removesuffix(".").split(".")
@@ -121,10 +137,16 @@ def _base_of(block: Block, head: bytes) -> bytes | None:
     """
     if block.size == 16:
         return bytes(16) if len(re.findall(rb"[\5\6]", head)) == 1 else None
-    in_name = {octet for octet in range(1, 5) if octet in head}
-    if not in_name or re.search(rb"[\1-\4][\1-\4\d]", head) or not in_name >= set(range(block.length // 8 + 1, 5)):
+    in_name = _octets_in(head)
+    if not in_name or not in_name.issuperset(range(block.length // 8 + 1, 5)):
         return None
-    return bytes(0 if octet in in_name else block.first[octet - 1] for octet in range(1, 5))
+    return bytes([0 if octet in in_name else block.first[octet - 1] for octet in range(1, 5)])
+
+
+@lru_cache(maxsize=256)
+def _octets_in(head: bytes) -> frozenset[int]:
+    """Return the numbers of the octets that can be read back from a name. Placeholders that touch give none."""
+    return frozenset(() if re.search(rb"[\1-\4][\1-\4\d]", head) else (each for each in range(1, 5) if each in head))
 
 
 def override_entry(block: Block, address: str, name: str, ttl: int) -> bytes:

@@ -8,7 +8,7 @@ import re
 import stat
 import zlib
 from collections.abc import Callable, Iterator
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import BinaryIO
 
@@ -44,9 +44,11 @@ class Document(msgspec.Struct, frozen=True):
         The content is measured now, because parsing up to the limit before refusing it would take minutes and
         gigabytes.
         """
-        limited = msgspec.structs.replace(self, max_bytes=min(max_bytes, self.max_bytes or max_bytes))
-        for _ in read_bytes(limited):
-            pass
+        limited = Document(self.label, self.path, self.data, min(max_bytes, self.max_bytes or max_bytes))
+        is_compressed = begins_with(self.path, GZIP_MAGIC) if self.path else self.data.startswith(GZIP_MAGIC)
+        if self.path or is_compressed or len(self.data) > (limited.max_bytes or 0):
+            for _ in islice(read_bytes(limited), None if is_compressed else 1):  # a plain file's size is checked first
+                pass
         return limited
 
 
@@ -63,6 +65,18 @@ def read_lines(document: Document, progress: Callable[[str], None] | None = None
 
     UTF-16 and UTF-32 are converted to UTF-8, and every line ends in LF.
     """
+    if _is_one_clean_chunk(document):  # as most values in the store are
+        return iter([(1, document.data if document.data.endswith(b"\n") else document.data + b"\n")])
+    return _read_lines(document, progress)
+
+
+def _is_one_clean_chunk(document: Document) -> bool:
+    data = document.data
+    fits = 0 < len(data) <= min(MAX_LINE, document.max_bytes or MAX_LINE)
+    return fits and not document.path and data.isascii() and len(data.translate(None, b"\0\r\x1a")) == len(data)
+
+
+def _read_lines(document: Document, progress: Callable[[str], None] | None) -> Iterator[tuple[int, bytes]]:
     number, rest = 1, b""
     for data in _read_utf8(document, progress):
         text = rest + data

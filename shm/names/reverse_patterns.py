@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 from shm.names.table import Role
-from shm.primitives.wire_names import name_text, reverse_name, suffixes
+from shm.primitives.wire_names import name_text, parent, reverse_name, suffixes
 
 _PATTERN_HEAD = struct.Struct(">BBBIQB")
 _ARPA_DEPTH = 2
@@ -54,7 +54,10 @@ class Block(NamedTuple):
 
     def node(self) -> bytes:
         """Return the owner of the block's record in the name table: the reverse name of its whole octets or nibbles."""
-        return suffixes(reverse_name(self.first))[_ARPA_DEPTH + self.length // self.unit]
+        name = reverse_name(self.first)
+        for _ in range(-(-(8 * self.size - self.length) // self.unit)):
+            name = parent(name)
+        return name
 
     def apexes(self) -> list[bytes]:
         """Return the apexes of the DNS zones that make up the block, which a parent delegates and a secondary takes."""

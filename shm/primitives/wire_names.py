@@ -10,6 +10,7 @@ WILDCARD_LABEL = b"\x01*"
 MAX_WIRE = 255
 
 _ODD_BYTE = re.compile(rb"[^!-~]|[.\\]")
+_OCTET_LABELS = [b"%c%d" % (len(str(octet)), octet) for octet in range(256)]
 
 
 def wire_from_labels(labels: list[bytes]) -> bytes:
@@ -30,8 +31,13 @@ def suffixes(wire: bytes) -> list[bytes]:
 
 def name_text(wire: bytes) -> str:
     """Return the name as text. A byte that could mislead a reader or a terminal is escaped as in a zone file: \\027."""
-    labels = (suffix[1 : suffix[0] + 1] for suffix in suffixes(wire)[:0:-1])
-    return b".".join(_ODD_BYTE.sub(lambda odd: b"\\%03d" % odd[0][0], label) for label in labels).decode() or "."
+    labels, at = [], 0
+    while size := wire[at]:
+        labels.append(wire[at + 1 : at + size + 1])
+        at += size + 1
+    if _ODD_BYTE.search(b"".join(labels)):
+        labels = [_ODD_BYTE.sub(lambda odd: b"\\%03d" % odd[0][0], label) for label in labels]
+    return b".".join(labels).decode() or "."
 
 
 def address_text(address: bytes) -> str:
@@ -48,7 +54,7 @@ def is_address(text: str) -> bool:
 
 def reverse_name(address: bytes) -> bytes:
     if len(address) == 4:
-        return wire_from_labels([*(b"%d" % octet for octet in address[::-1]), b"in-addr", b"arpa"])
+        return b"".join(map(_OCTET_LABELS.__getitem__, address[::-1])) + b"\x07in-addr" + ARPA
     return wire_from_labels([*(nibble.encode() for nibble in address.hex()[::-1]), b"ip6", b"arpa"])
 
 

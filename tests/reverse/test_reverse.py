@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from appliance.errors import OperatorError
+from appliance.sources.reverse import _parse_pattern, parse_block, parse_pattern
 from tests.rig.engine import Answerer, config_from
 from tests.rig.reverse_zones import arpa, zones
 
@@ -211,3 +212,19 @@ def test_the_configurations_zones_are_shown_and_marked(appliance):
     assert appliance.report("reverse", "list", "--org", "acme") == listed | {"configured_zones": []}
     assert "is in the configuration" in appliance.run("reverse", "delete", "10.0.0.0/8").stderr
     assert "is in the configuration" in appliance.run("reverse", "override", "10.0.0.1", "a.test").stderr
+
+
+@settings(max_examples=2000)
+@given(
+    st.lists(st.sampled_from(["{ip}", "{4}", "{FULL}", "{x}", "a", "B", "-", "_", ".", ".", "é", "9", 60 * "x", "\n"])),
+    st.sampled_from(["10.0.0.0/8", "2001:db8::/32"]),
+)
+def test_the_shortcut_for_common_patterns_changes_no_result(pieces, cidr):
+    def result(parse, *arguments):
+        try:
+            return parse("".join(pieces), *arguments)
+        except ValueError as error:
+            return str(error)
+
+    block = parse_block(cidr)
+    assert result(parse_pattern, block) == result(_parse_pattern, block.size)
