@@ -8,7 +8,7 @@ from collections.abc import Generator, Iterator
 from shm.board.board import Board
 from shm.names.changes import with_nodes
 from shm.names.journal import MAX_NAMES, Step
-from shm.names.table import Role
+from shm.names.table import Pseudo, Role
 from shm.primitives.rrset import AAAA, NS, A
 from shm.primitives.wire_names import address_of_reverse_name, suffixes
 from workers.answering.view import View
@@ -41,7 +41,7 @@ def difference(new: ZoneContents, board: Board, serial: int) -> Generator[None, 
     for number, owner in enumerate(owners):
         names = suffixes(owner)
         roles = _PATTERN_ROLES | (_BORDER_ROLES if new.apex in names and (new.blocks or new.generating) else 0)
-        if _in_roles(old.rrsets_of(owner), roles) != _in_roles(new.rrsets_of(owner), roles) or len(changed) > MAX_NAMES:
+        if _shape(old.rrsets_of(owner), roles) != _shape(new.rrsets_of(owner), roles) or len(changed) > MAX_NAMES:
             return None
         if new.apex in names:  # with the names above it, since it may be a child zone's glue
             changed.update(names[names.index(new.apex) :])
@@ -58,8 +58,9 @@ def difference(new: ZoneContents, board: Board, serial: int) -> Generator[None, 
     return [old_soa, *deleted, new.soa, *added]
 
 
-def _in_roles(rrsets: RRsets, roles: int) -> RRsets:
-    return [rrset for rrset in rrsets if rrset[0] & roles]
+def _shape(rrsets: RRsets, roles: int) -> RRsets:
+    """Return the RRsets in these roles, and the one that makes the node a zone's apex."""
+    return [rrset for rrset in rrsets if rrset[0] & roles or rrset[1] == Pseudo.ZONE_ID]
 
 
 def _records_at(zone: ZoneContents, owner: bytes) -> Iterator[Record]:
