@@ -40,6 +40,6 @@ async def temporary_generation(
             Feed(source, segment_dir, None if as_a_start else known.get(key, ()))
             for key, source in plan.sources.items()
         ]
-        await asyncio.gather(*(fetcher.read(group, quiet=True) for group in fetcher.in_groups(feeds)))
+        await asyncio.gather(*(fetcher.read(group, quiet=True) for group in fetcher.in_batches(feeds)))
         sources = {feed.key: feed.latest for feed in feeds if feed.latest}
         yield segment_dir, await publish(segment_dir, plan, sources, 0, Serials(None, "", {})), feeds

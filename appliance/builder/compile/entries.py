@@ -60,6 +60,16 @@ class ParseEntries(Job, kw_only=True):
             write_starts(path, entries)
         return replace(self.result(patch.remarks, self.count([entries])), has_annex=has_annex)
 
+    def parse_as_part(self, bundle: str, start: int) -> tuple[Bytes, Built]:
+        """Returns the entries of the only document, and the version that they are once they begin at `start`.
+
+        Of its remarks, only the skipped lines are kept.
+        """
+        parsed = self.parse(self.documents[0])
+        rules, skips = self.count([parsed.entries]), len(parsed.skipped) + parsed.more_skipped
+        part = start, start + len(parsed.entries)
+        return parsed.entries, Built(bundle, self.stamp, rules, skips, parsed.skipped[:MAX_SAMPLES], part=part)
+
     def parse_changes(self, removed: Iterable[str], remarks: Remarks, progress: Progress) -> dict[str, Bytes]:
         """Returns the new entries by label, which are empty for a removed document, and updates `remarks`."""
         changes: dict[str, Bytes] = dict.fromkeys(removed, b"")

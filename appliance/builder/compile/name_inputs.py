@@ -18,7 +18,7 @@ _NEGATIVE_TTL = 60  # a cap, so that resolvers soon see a host that was just add
 _SOA_TIMERS = (3600, 600, 1209600)  # refresh, retry, expire
 
 
-class ConfiguredNames(msgspec.Struct, frozen=True):
+class ConfiguredNames(msgspec.Struct, frozen=True, omit_defaults=True):
     """The part of the name table's input that comes from the configuration and not from a source."""
 
     entries: bytes  # of the inline hosts, the routes and the reverse zones
@@ -26,6 +26,7 @@ class ConfiguredNames(msgspec.Struct, frozen=True):
     zones: list[tuple[bytes, bool]]  # each zone's apex, and whether it falls through
     nameservers: list[bytes]
     hostmaster: bytes
+    found: list[int] = []  # the numbers of the zones that a glob has found, which do not exist without their files
 
     @property
     def negative_ttl(self) -> int:
@@ -82,7 +83,7 @@ class NameInputs:
 
     def __init__(self, files: EntriesFiles, configured: ConfiguredNames) -> None:
         self.floors: dict[int, int] = {}  # by zone id, the serials in the files of the apexes that were asked for
-        self._files, self._configured = files, configured
+        self._files, self._configured, self._found = files, configured, set(configured.found)
 
     def entries(self, key: InputKey) -> memoryview:
         if isinstance(key, str):
@@ -93,4 +94,4 @@ class NameInputs:
             if not (soa := first_record(self._files.entries(file), apex, SOA)):
                 raise SegmentError(f"{self._files.directory / file}: damaged: it has no SOA")
             self.floors[zone_id(apex)] = int.from_bytes(soa[1][-20:-16])
-        return memoryview(self._configured.apex_entries(number, soa))
+        return memoryview(self._configured.apex_entries(number, soa) if file or number not in self._found else b"")

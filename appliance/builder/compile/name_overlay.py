@@ -66,6 +66,8 @@ class Base:
         """Whether these sources, which are no patches, differ so little from the base's that an overlay is cheap."""
         if sources == self.head.sources:
             return True
+        if list(map(bool, sources.files)) != list(map(bool, self.head.sources.files)):  # a zone may have appeared
+            return False
         before, now = self.head.sources.references, sources.references
         changed, files = set(before).symmetric_difference(now), EntriesFiles(self._files.directory)
         if [each for each in before if each not in changed] != [each for each in now if each not in changed]:

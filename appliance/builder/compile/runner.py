@@ -5,8 +5,9 @@ import contextlib
 import logging
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import msgspec
 
@@ -23,10 +24,15 @@ _HEAVY_BYTES = 256 * 1024  # below this weight, starting a process takes about a
 _HUGE_BYTES = 64 * 2**20
 PROGRESS_MARK = b"\x01"  # begins each line of progress on a build process's standard error
 
+_Result = TypeVar("_Result")
+
 
 class Failure(NamedTuple):
     cause: str
     of_source: bool = False  # the input is at fault, so trying it again would not help
+
+    def error(self) -> OperatorError:
+        return (SourceError if self.of_source else OperatorError)(self.cause)
 
 
 class Runner:
@@ -58,19 +64,24 @@ class Runner:
             for file in Built(path.name, "", has_annex=True).files:
                 with contextlib.suppress(OSError):
                     path.with_name(file).unlink()
-            raise (SourceError if outcome.of_source else OperatorError)(outcome.cause)
+            raise outcome.error()
         return outcome
 
 
 def attempt(job: Job, progress: Progress) -> Built | Failure:
+    return outcome_of(lambda: job.run(progress), Path(job.path))
+
+
+def outcome_of(work: Callable[[], _Result], path: Path) -> _Result | Failure:
+    """`path` is that of the segment that the work is for."""
     try:
-        return job.run(progress)
+        return work()
     except (OperatorError, SegmentError, OverflowError) as error:
         return Failure(str(error), isinstance(error, SourceError))
     except MemoryError:
         return Failure("the build ran out of memory")
     except OSError as error:
-        return Failure(f"cannot write in {Path(job.path).parent}: {error.strerror}")
+        return Failure(f"cannot write in {path.parent}: {error.strerror}")
     except Exception as error:  # a bug in one parser must not stop the builder from serving the other sources
         log.exception("a build crashed")
         return Failure(f"the build crashed: {error!r}")

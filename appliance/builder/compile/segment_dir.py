@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import secrets
 import shutil
 from collections.abc import Iterable, Mapping, Set
@@ -10,6 +11,8 @@ from pathlib import Path
 import msgspec
 
 from appliance.builder.compile.build_record import BuildRecord, Built, SourceKey
+from appliance.builder.compile.bundles import Bundler
+from appliance.builder.compile.entries_files import BUNDLE
 from appliance.builder.compile.runner import Runner
 from appliance.system.state_dir import segments_dir
 from shm.manifest import FILE_NAME, Manifest, read_manifest
@@ -31,6 +34,7 @@ class SegmentDir:
         self.state_dir = state_dir
         self.directory = directory = segments_dir(state_dir)
         self.runner = Runner(formats_stamp(formats))
+        self.bundler = Bundler(lambda: self.new_path(BUNDLE))
         self.hash_key = secrets.token_bytes(16)
         self.manifest: Manifest | None = None  # the newest that was written
         self.derived: dict[str, Built] = {}  # that manifest's derived segments, by stamp
@@ -65,7 +69,7 @@ class SegmentDir:
     def size(self, segment: str) -> int:
         """Returns 0 if the file is gone."""
         try:
-            return (self.directory / segment).stat().st_size
+            return os.stat(f"{self.directory}/{segment}").st_size  # noqa: PTH116 - faster than Path
         except OSError:
             return 0
 
@@ -74,7 +78,8 @@ class SegmentDir:
         return sum(self.size(segment) for segment in segments if segment) // _PACKED_RATIO
 
     def all_but(self, keep: Set[str]) -> list[Path]:
-        return [path for path in self.directory.glob(f"*{_SUFFIX}") if path.name not in keep]
+        found = self.directory.glob(f"*{_SUFFIX}")
+        return [path for path in found if path.name not in keep and path.name not in self.bundler.files]
 
     def _is_sound(self, built: Built) -> bool:
         try:

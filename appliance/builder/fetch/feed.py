@@ -5,15 +5,19 @@ sources that were read together are published together.
 """
 
 import asyncio
+import contextlib
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
+from pathlib import Path
 
 import msgspec
 import xxhash
 
 from appliance import VERSION
 from appliance.builder.compile.build_record import Built
+from appliance.builder.compile.bundles import MAX_PART_WEIGHT
+from appliance.builder.compile.entries import ParseEntries
 from appliance.builder.compile.entries_files import PATCH
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.plan.source import NewVersion, Source
@@ -117,7 +121,8 @@ class Feed:
             self.failure = str(outcome)
             self.failures += 1
         else:
-            if outcome is not self.latest and not outcome.refused and (outcome.segment or not self.source.implicit):
+            is_news = (outcome.segment or not self.source.implicit) and (self.latest or not self.source.is_optional)
+            if outcome is not self.latest and not outcome.refused and (is_news or outcome.skipped):
                 level = logging.WARNING if outcome.skipped and not outcome.rules else logging.INFO
                 log.log(
                     level, "%s: %d rules, %d lines skipped", label, outcome.rules, outcome.skipped, extra=about(label)
@@ -141,12 +146,13 @@ class Feed:
             raise SourceError(self._refusal[1])
         segment_dir, last_good = self._segment_dir, self.last_good
         rules = last_good.rules if last_good and self._can_patch(last_good, weight, removed) else None
-        path = segment_dir.new_path(self.key.kind if rules is None else PATCH)
+        is_part = self.source.may_be_many and weight <= MAX_PART_WEIGHT
+        path = "" if is_part else str(segment_dir.new_path(self.key.kind if rules is None else PATCH))
         base_path = str(segment_dir.directory / base) if base else None
-        self._writing = Built(path.name, stamp, has_annex=True)
+        self._writing = None if is_part else Built(Path(path).name, stamp, has_annex=True)
         job = self.source.job(
             NewVersion(
-                str(path),
+                path,
                 stamp,
                 documents,
                 segment_dir.hash_key,
@@ -159,6 +165,9 @@ class Feed:
         )
         weight += segment_dir.weight_of([base, last_good.base]) if base and last_good and rules is None else 0
         try:
+            if is_part and isinstance(job, ParseEntries):
+                self._writing = await segment_dir.bundler.run(job, weight)
+                return self._writing
             return await segment_dir.runner.run(
                 job, weight, self._report, replaces_served=bool(last_good and last_good.rules)
             )
@@ -168,7 +177,8 @@ class Feed:
         except OperatorError as error:
             raise OperatorError(f"{self.source.label}: {error}") from None
         finally:
-            self._report(None)
+            if self.progress:
+                self._report(None)
 
     def _can_patch(self, version: Built, weight: int, removed: list[str] | None) -> bool:
         if removed is None or weight + _DOCUMENT_WEIGHT * len(removed) > _MAX_PATCH_WEIGHT:
@@ -182,6 +192,20 @@ class Feed:
     def _report(self, progress: str | None) -> None:
         self.progress = progress
         show_progress(self.source.label, progress)
+
+
+@contextlib.asynccontextmanager
+async def holding(feeds: Iterable[Feed]) -> AsyncIterator[None]:
+    """Holds the feeds' locks, which it takes in one order so that two callers cannot wait for each other."""
+    held = []
+    try:
+        for feed in sorted(feeds, key=id):
+            await feed.lock.acquire()
+            held.append(feed)
+        yield
+    finally:
+        for feed in held:
+            feed.lock.release()
 
 
 def commit(feeds: Iterable[Feed]) -> None:

@@ -56,6 +56,10 @@ class Place:
         """Feeds for which this is equal are read and published together."""
         return feed
 
+    def can_batch(self, feed: Feed) -> bool:
+        """Whether `read_group` takes this feed with others like it, when they are all to be read anyway."""
+        return False
+
     def is_readable_offline(self, feed: Feed) -> bool:
         """Whether a start can read the source without the network.
 

@@ -37,7 +37,10 @@ class Source:
     may_include: ClassVar[bool] = False  # as a local file, it may name further files, which `included_files` finds
     holds_names: ClassVar[bool] = False  # its segment holds entries, which go into the name table
     may_have_checks: ClassVar[bool] = True  # its names may have health checks; False saves looking for them
+    may_be_many: ClassVar[bool] = False  # there may be thousands of small ones, which are read and stored together
     may_be_huge: ClassVar[bool] = False  # so a reload publishes the new configuration without waiting for its rebuild
+
+    is_optional = False  # until it has been read, the appliance is whole without it
 
     # These matter only for a source in the store.
     needs_a_key: ClassVar[bool] = False  # an absent key is an error, and not an empty source

@@ -1,6 +1,5 @@
 """Merging a large overlay into its base, in the background, while changes go on being published."""
 
-import contextlib
 from collections.abc import Mapping
 
 from appliance.builder.compile.build_record import Built, SourceKey
@@ -8,7 +7,7 @@ from appliance.builder.compile.entries import FoldPatch, RebasePatch
 from appliance.builder.compile.entries_files import PATCH
 from appliance.builder.compile.name_table import index_of
 from appliance.builder.compile.segment_dir import SegmentDir
-from appliance.builder.fetch.feed import Feed
+from appliance.builder.fetch.feed import Feed, holding
 from appliance.builder.publish.name_tables import TABLE, NameTables, name_sources
 from appliance.builder.publish.publication import Served, stamp_of
 
@@ -42,9 +41,7 @@ class Merge:
     async def take_over(self, table: Built, feeds: Mapping[SourceKey, Feed]) -> None:
         """Makes the table the next base, and moves the feeds' versions onto the folded segments, all at once."""
         folded = [feeds[key] for key in self._folded if key in feeds]
-        async with contextlib.AsyncExitStack() as locks:
-            for feed in sorted(folded, key=id):
-                await locks.enter_async_context(feed.lock)
+        async with holding(folded):
             moved: dict[int, Built] = {}  # by the id of the version, which may be both the latest and the committed
             versions = [(feed.key, each) for feed in folded for each in (feed.latest, feed.committed) if each]
             for key, version in versions:
