@@ -19,12 +19,14 @@ from appliance.builder.fetch.fetcher import Fetcher
 from appliance.builder.fetch.place import FetchContext
 from appliance.builder.fetch.schedule import follow, keep_running
 from appliance.builder.fetch.store_keys import RECONCILE_SECONDS, StoreKeys
+from appliance.builder.globs import follow_globs
 from appliance.builder.plan.plan import Plan
 from appliance.builder.publish.merge import Merge, is_due
 from appliance.builder.publish.name_tables import NameTables
 from appliance.builder.publish.publication import Served, publish, restore_versions
 from appliance.builder.publish.serials import Serials
 from appliance.errors import OperatorError
+from appliance.sources.text import MAX_SAMPLES
 from appliance.store.interface import Change, StoreError, covers
 from appliance.store.layout import layout_of, open_store
 from shm.board.word import Word
@@ -75,7 +77,8 @@ class Builder:
     @property
     def errors(self) -> list[str]:
         """The errors that belong to no one source."""
-        return [self.failure] if self.failure else self.served.names.refused if self.served else []
+        of_table = [self.failure] if self.failure else self.served.names.refused if self.served else []
+        return of_table + self.plan.errors[:MAX_SAMPLES]
 
     async def start(self) -> None:
         """Publishes the first generation. Only sources without a last good version can hold it up, or fail it."""
@@ -96,7 +99,8 @@ class Builder:
             await self._read(awaited, are_new=True)
             commit(awaited)
             updates = [
-                self._tasks.create_task(self._update(group, no_wait=True)) for group in fetcher.in_groups(maybe_changed)
+                self._tasks.create_task(self._update(group, no_wait=True))
+                for group in fetcher.in_batches(maybe_changed)
             ]
             await asyncio.gather(_wait(downloads, _DOWNLOAD_WAIT_SECONDS), _wait(updates, _START_WAIT_SECONDS))
             await self._publish_first(last_good)
@@ -104,6 +108,7 @@ class Builder:
             self._started.set()
             self._tasks.create_task(self._settle_serials())
             self._tasks.create_task(self._merge_overlays())
+            self._tasks.create_task(follow_globs(lambda: self.plan, self._put_in_force, self._configuring))
 
     async def reload(self, plan: Plan, on_accepted: Callable[[], Awaitable[list[str]]]) -> list[str]:
         """Puts `plan` in force and reads every source again. Returns the errors of sources left at older versions.
@@ -111,32 +116,10 @@ class Builder:
         If a file that the plan adds cannot be read, this raises OperatorError and nothing changes. Local names change
         in the same generation as the configuration. URLs, and lists that were there before, each follow when ready.
         """
-        place_of = self.fetcher.place_of
         async with self._configuring:
-            store = self.store if plan.config.etcd == self.plan.config.etcd else open_store(plan.config)
-            feeds = {key: self.feeds.get(key) or Feed(source, self.segment_dir) for key, source in plan.sources.items()}
-            self._incoming = [feed for key, feed in feeds.items() if key not in self.feeds]
-            early, late = list[Feed](), list[Feed]()
-            for key, feed in feeds.items():
-                is_late = place_of(feed).is_slow or (feed.source.may_be_huge and key in self.feeds)
-                (late if is_late else early).append(feed)
-            try:
-                await self._read([feed for feed in self._incoming if place_of(feed).must_be_readable], are_new=True)
-                await self._stop_following()
-                self.fetcher.reconfigure(plan.config, store)
-                for key, feed in feeds.items():
-                    feed.source = plan.sources[key]
-                await self._read(early)
-            finally:
-                self._incoming = []
-            if store is not self.store:
-                unshared = {zone: each._replace(shared=False) for zone, each in self.serials.versions.items()}
-                self.serials = Serials(store, layout_of(plan.config).serials, unshared)
-            self.plan, self.feeds, self.store = plan, feeds, store
-            commit(early)
-            self._follow()
-            await self._publish()
+            late = await self._put_in_force(plan)
             errors = await on_accepted()
+            feeds = self.feeds
         await asyncio.gather(*(self._update([feed]) for feed in late))
         errors += [error for feed in feeds.values() for error in feed.errors]
         await self._publish()  # even with nothing new, since another task may have committed but not yet published
@@ -165,12 +148,40 @@ class Builder:
         await self._publish()
         return [error for error in (*failures, self.failure) if error]
 
+    async def _put_in_force(self, plan: Plan) -> list[Feed]:
+        """Publishes the plan's first generation. Returns the feeds that it has not read, since they may take long."""
+        place_of = self.fetcher.place_of
+        store = self.store if plan.config.etcd == self.plan.config.etcd else open_store(plan.config)
+        feeds = {key: self.feeds.get(key) or Feed(source, self.segment_dir) for key, source in plan.sources.items()}
+        self._incoming = [feed for key, feed in feeds.items() if key not in self.feeds]
+        early, late = list[Feed](), list[Feed]()
+        for key, feed in feeds.items():
+            is_late = place_of(feed).is_slow or (feed.source.may_be_huge and key in self.feeds)
+            (late if is_late else early).append(feed)
+        try:
+            await self._read([feed for feed in self._incoming if self.fetcher.must_read(feed)], are_new=True)
+            await self._stop_following()
+            self.fetcher.reconfigure(plan.config, store)
+            for key, feed in feeds.items():
+                feed.source = plan.sources[key]
+            await self._read(early)
+        finally:
+            self._incoming = []
+        if store is not self.store:
+            unshared = {zone: each._replace(shared=False) for zone, each in self.serials.versions.items()}
+            self.serials = Serials(store, layout_of(plan.config).serials, unshared)
+        self.plan, self.feeds, self.store = plan, feeds, store
+        commit(early)
+        self._follow()
+        await self._publish()
+        return late
+
     async def _read(self, feeds: list[Feed], are_new: bool = False) -> None:
         """Reads with `no_wait`. Raises OperatorError for a new source that must be readable, such as a file."""
         fetcher = self.fetcher
-        required = {feed for feed in feeds if are_new and fetcher.place_of(feed).must_be_readable}
+        required = {feed for feed in feeds if are_new and fetcher.must_read(feed)}
         await asyncio.gather(
-            *(fetcher.read(group, no_wait=True, quiet=group[0] in required) for group in fetcher.in_groups(feeds))
+            *(fetcher.read(group, no_wait=True, quiet=group[0] in required) for group in fetcher.in_batches(feeds))
         )
         for feed in feeds:
             if feed in required and feed.failure:

@@ -29,7 +29,7 @@ async def _check(invocation: Invocation) -> Result:
     findings = [*server_findings(invocation.config.server), *forward_findings(invocation.config)]
     async with temporary_generation(invocation.config) as (segment_dir, served, feeds):
         findings += [*origin_findings(invocation, served), *name_findings(segment_dir, served)]
-        errors = [error for feed in feeds for error in feed.errors] + served.names.refused
+        errors = [error for feed in feeds for error in feed.errors] + served.names.refused + served.plan.errors
         errors += [each.text for each in findings if each.is_error]
         warnings = [each.text for each in findings if not each.is_error]
         warnings += [warning for kind in served.plan.kinds for warning in kind.warnings]

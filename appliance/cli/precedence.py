@@ -9,6 +9,7 @@ import contextlib
 from appliance.cli.invocation import Invocation
 from appliance.config.load import inline_hosts
 from appliance.config.schema import Config
+from appliance.config.zone_files import find_zones
 from appliance.errors import OperatorError
 from appliance.protocol.client import call
 from appliance.protocol.messages import Explanation
@@ -81,6 +82,8 @@ async def _cause_without_lists(invocation: Invocation, name: bytes) -> str | Non
     """Return what wins over a block rule for the name, of all that can be known without reading a source."""
     config, layout, above = invocation.config, invocation.layout, suffixes(name)
     zones = {bytes(zone.name): zone for zone in config.zone}
+    with contextlib.suppress(OperatorError):
+        zones = {bytes(zone.name): zone for zone in find_zones(config).zones}
     zone = next((zones[suffix] for suffix in reversed(above) if suffix in zones), None)
     place = _configured_name(config, name) or (zone and not zone.fallthrough and f"zone {name_text(zone.name)}")
     host_key = layout.hosts + name_text(name)

@@ -12,6 +12,7 @@ from msgspec import Meta, Struct, field
 
 from appliance.config.mistake import ConfigError, KeyPath
 from appliance.config.values import (
+    NO_NAME,
     DomainName,
     Duration,
     EtcdEndpoint,
@@ -145,9 +146,17 @@ class Hosts(Section, frozen=True):
 
 
 class Zone(Section, frozen=True):
-    name: DomainName
+    name: DomainName = NO_NAME  # then `file` is a glob, which zone_files.py expands
     file: Location | None = None
     fallthrough: bool = False
+
+    def __post_init__(self) -> None:
+        if self.name:
+            return
+        if not (self.file and self.file.place == "file" and "*" in self.file.label):
+            raise ConfigError('it needs a name, or a file such as "zones/*.zone" whose * stands for the names')
+        if self.file.label.count("*") > 1 or "*" not in Path(self.file.label).name:
+            raise ConfigError("it can have only one *, in the name of the file and not of a folder", "file")
 
 
 class Authority(Section, frozen=True):
@@ -367,7 +376,7 @@ class Config(Section, frozen=True):
                 each.receives(upstream.host, upstream.port) for each in self.server.listen
             ):
                 raise ConfigError(f"the upstream {upstream} is this appliance itself", "forward", *path)
-        if twice := _repeated(zone.name for zone in self.zone):
+        if twice := _repeated(zone.name for zone in self.zone if zone.name):
             raise ConfigError(
                 f"zone {name_text(twice)} is there twice",
                 "zone",

@@ -36,6 +36,9 @@ class DomainName(bytes):
         return super().__new__(cls, parse_domain(text))
 
 
+NO_NAME = bytes.__new__(DomainName)  # stands where a name may be left out
+
+
 class Mailbox(bytes):
     """An e-mail address, encoded as the domain name in a SOA record's RNAME field."""
 
@@ -174,6 +177,13 @@ class Location:
             raise ValueError(f'{quoted(text)} is not a path, a URL or a key such as "store:/etcdhosts"')
         else:
             self.target = text.removeprefix(f"{prefixed}:") if prefixed else str(resolve_path(text, base))
+
+    def with_star_as(self, text: str) -> "Location":
+        """Return the location of a file that this glob matches."""
+        found = Location.__new__(Location)
+        found.place, found.label = self.place, self.label.replace("*", text)
+        found.target = text.join(self.target.rsplit("*", 1))
+        return found
 
 
 def resolve_path(text: str, base: Path) -> Path:

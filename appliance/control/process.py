@@ -15,6 +15,7 @@ from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.fetch.store_keys import StoreKeys
 from appliance.builder.kinds.table import FORMATS, FORMATS_STAMP, make_plan
 from appliance.config.load import Origin, parse_config
+from appliance.config.schema import Config
 from appliance.control.admin_ports import AdminPorts
 from appliance.control.api.access import Access
 from appliance.control.api.commands import ControlService
@@ -43,6 +44,7 @@ _HEARTBEAT_SECONDS = 2
 
 class Start(NamedTuple):
     origin: Origin
+    config: Config
     board: Board
     control: socket.socket
     ports: dict[str, socket.socket]
@@ -57,9 +59,10 @@ def run_control(start: Start) -> None:
     async def main() -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(_send_heartbeats(start.board))
-            config = parse_config(start.origin)
+            config = start.config
             segment_dir = await asyncio.to_thread(SegmentDir, config.server.state_dir, FORMATS)
-            await _Control(start, Appliance(make_plan(config), segment_dir, start.board, start.listen, tasks)).begin()
+            plan = make_plan(config, segment_dir.restored)
+            await _Control(start, Appliance(plan, segment_dir, start.board, start.listen, tasks)).begin()
 
     try:
         uvloop.run(main())
@@ -124,7 +127,7 @@ class _Control:
     async def _config(self, _: bytes) -> RunningConfig:
         plan = self._appliance.builder.plan
         targets = [key.target for key in plan.sources if key.place == StoreKeys.name]
-        return await asyncio.to_thread(RunningConfig.of, self._origin, plan.config, targets)
+        return await asyncio.to_thread(RunningConfig.of, self._origin, plan.written, targets)
 
     async def _catch_up(self, request: bytes) -> ReloadReport:
         change = msgspec.msgpack.decode(request, type=StoreChange)
@@ -150,7 +153,7 @@ class _Control:
         await self._started.wait()
         try:
             origin = self._origin.read_again()
-            plan = await asyncio.to_thread(lambda: make_plan(parse_config(origin)))
+            plan = await asyncio.to_thread(lambda: make_plan(parse_config(origin), appliance.builder.plan.sources))
             access = Access(plan.config.admin)
             await self._ask_supervisor(CheckSockets(origin))
             errors = await appliance.builder.reload(plan, lambda: self._accept(origin, access))

@@ -28,7 +28,7 @@ def serve(origin: Origin, activated: list[socket.socket]) -> None:
     state_dir, listeners = config.server.state_dir, Listeners()
     lock = lock_state_dir(state_dir)
     listeners.activate(activated)
-    supervisor = Supervisor(origin, Resources(lock, Board(), listeners))
+    supervisor = Supervisor(origin, config, Resources(lock, Board(), listeners))
     listeners.private = {name: bind_private(state_dir, name) for name in ("control", "firewall")}
     remove_preflight_dir(state_dir, adopt=False)
     if user and user.pw_uid != os.geteuid():
@@ -41,12 +41,13 @@ def resume() -> None:
     """Run the appliance after an upgrade's exec, with the lock, board and sockets that the old code handed over."""
     show_as("shardns")
     handover = take_handover()
-    remove_preflight_dir(parse_config(handover.origin).server.state_dir, adopt=True)
+    config = parse_config(handover.origin)
+    remove_preflight_dir(config.server.state_dir, adopt=True)
     if handover.board_layout != LAYOUT_VERSION:
         os.close(handover.board)
     board = Board(handover.board if handover.board_layout == LAYOUT_VERSION else None)
     resources = Resources(handover.lock, board, handover.listeners())
-    Supervisor(handover.origin, resources, handover.pids, handover.upgrades).run()
+    Supervisor(handover.origin, config, resources, handover.pids, handover.upgrades).run()
 
 
 def _chown_to_user(state_dir: Path, listeners: Listeners, uid: int, gid: int) -> None:

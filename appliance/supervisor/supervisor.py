@@ -47,9 +47,11 @@ class Resources(NamedTuple):
 class Supervisor:
     """Forks and watches the builder and the workers, and carries out the builder's requests."""
 
-    def __init__(self, origin: Origin, resources: Resources, serving: Sequence[int] = (), upgrades: int = 0) -> None:
+    def __init__(
+        self, origin: Origin, config: Config, resources: Resources, serving: Sequence[int] = (), upgrades: int = 0
+    ) -> None:
         """Bind the sockets, or raise OperatorError. `serving` has the pids of the children from before an upgrade."""
-        self._origin, self._config, self._upgrades = origin, parse_config(origin), upgrades
+        self._origin, self._config, self._upgrades = origin, config, upgrades
         self._lock, self._board, self._listeners = resources
         self._notifier = Notifier()
         self._retiring = Retiring()
@@ -295,8 +297,8 @@ class Supervisor:
         from appliance.control.process import Start, run_control  # imported late, so only this child loads gRPC
 
         assert self._builder_end
-        sockets = listeners.private["control"], listeners.ports
-        run_control(Start(self._origin, self._board, *sockets, listeners.addresses, self._upgrades, self._builder_end))
+        sockets = listeners.private["control"], listeners.ports, listeners.addresses
+        run_control(Start(self._origin, self._config, self._board, *sockets, self._upgrades, self._builder_end))
 
     def _close_all_but(self, kept: Iterable[socket.socket]) -> None:
         """In a newly forked child, close the supervisor's sockets except for `kept`."""

@@ -102,7 +102,9 @@ def test_every_configuration_in_the_docs_serves(tmp_path, monkeypatch, name):
     with Appliance(shutil.copytree(ROOT / "examples", tmp_path / "copy", ignore=lambda *_: ["state"])) as example:
         example.config.write_text(text)
         for file, content in files_named(table):
-            (example.directory / file).write_bytes(content)
+            path = example.directory / file.replace("*", "example.com")
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(content)
         status = example.start().report("status")
         assert len(status["sources"]) >= len(table.get("blocklist", []) + table.get("route", []))
         if "etcd" in table:  # which is not there

@@ -1,5 +1,8 @@
 """The table of kinds. A new kind of data is one module beside this one, and one line here."""
 
+from collections.abc import Collection
+
+from appliance.builder.compile.build_record import SourceKey
 from appliance.builder.compile.segment_dir import formats_stamp
 from appliance.builder.kinds import (
     blocklists,
@@ -33,5 +36,5 @@ FORMATS = COMMON_FORMATS | {prefix: each for kind in KINDS for prefix, each in k
 FORMATS_STAMP = formats_stamp(FORMATS)
 
 
-def make_plan(config: Config) -> Plan:
-    return Plan(config, KINDS)
+def make_plan(config: Config, known: Collection[SourceKey] = ()) -> Plan:
+    return Plan(config, KINDS, known)

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterable
 
+from appliance.builder.compile.build_record import SourceKey
 from appliance.builder.compile.entries import ParseEntries
 from appliance.builder.compile.entries_files import ENTRIES_FORMAT
 from appliance.builder.compile.job import Job
 from appliance.builder.plan.kind import Kind, ZoneApex
 from appliance.builder.plan.source import NewVersion, Source
-from appliance.config.schema import Config
+from appliance.config.schema import Config, Zone
 from appliance.config.values import Location
+from appliance.config.zone_files import FoundZone
 from appliance.sources.hosts import Parsed
 from appliance.sources.text import Document
 from appliance.sources.zones.includes import find_includes
 from appliance.sources.zones.master_file import MAX_BYTES, parse_zone
-from shm.primitives.wire_names import name_text, suffixes
+from shm.primitives.wire_names import ROOT, name_text, parent
 
 
 class ParseZone(ParseEntries):
@@ -29,11 +31,12 @@ class ParseZone(ParseEntries):
 class ZoneSource(Source):
     kind = "zone"
     parser_version = 2
-    holds_names = needs_a_key = may_include = True
+    holds_names = needs_a_key = may_include = may_be_many = True
     may_have_checks = False
 
-    def __init__(self, file: Location, apex: bytes, apexes_below: Iterable[bytes] = ()) -> None:
-        super().__init__(file, variant=(name_text(apex),), recipe=(bytes(apex), *apexes_below))
+    def __init__(self, zone: Zone, file: Location, apexes_below: Iterable[bytes]) -> None:
+        super().__init__(file, variant=_variant_of(zone), recipe=(bytes(zone.name), *apexes_below))
+        self.is_optional = isinstance(zone, FoundZone)
 
     def job(self, new: NewVersion) -> Job:
         return ParseZone(new.path, new.stamp, self.recipe, self.key.place == "file", documents=new.documents)
@@ -44,18 +47,31 @@ class ZoneSource(Source):
 
 class Zones(Kind):
     formats = ((ZoneSource.kind, ENTRIES_FORMAT),)
+    follows_zones = True
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         self.zones = [
-            ZoneApex(bytes(zone.name), zone.fallthrough, ZoneSource(zone.file, zone.name).key if zone.file else None)
+            ZoneApex(bytes(zone.name), zone.fallthrough, _key_of(zone), isinstance(zone, FoundZone))
             for zone in config.zone
         ]
 
     @staticmethod
     def sources(config: Config) -> Iterable[Source]:
-        below: dict[bytes, list[bytes]] = {bytes(zone.name): [] for zone in config.zone}
+        """A glob that has not been expanded has none."""
+        zones = [zone for zone in config.zone if zone.name]
+        below: dict[bytes, list[bytes]] = {bytes(zone.name): [] for zone in zones}
         for apex in below:
-            for above in below.keys() & suffixes(apex)[:-1]:
-                below[above].append(apex)
-        return [ZoneSource(zone.file, zone.name, below[zone.name]) for zone in config.zone if zone.file]
+            above = apex
+            while above != ROOT:
+                if (above := parent(above)) in below:
+                    below[above].append(apex)
+        return [ZoneSource(zone, zone.file, below[zone.name]) for zone in zones if zone.file]
+
+
+def _variant_of(zone: Zone) -> tuple[str, ...]:
+    return (name_text(zone.name),)
+
+
+def _key_of(zone: Zone) -> SourceKey | None:
+    return SourceKey(ZoneSource.kind, zone.file.place, zone.file.target, _variant_of(zone)) if zone.file else None

@@ -18,6 +18,7 @@ class ZoneApex(NamedTuple):
     name: bytes
     falls_through: bool
     source: SourceKey | None  # of the zone's file
+    is_found: bool  # by a glob
 
 
 class Draft(Protocol):
@@ -48,6 +49,8 @@ class Kind:
 
     # The segments that it builds: the prefix of their file names, and their format. A source's prefix is its `kind`.
     formats: ClassVar[Sequence[tuple[str, Format]]] = ()
+
+    follows_zones: ClassVar[bool] = False  # it is made again when a glob finds other zones
 
     # What the configuration itself adds to the name table, and to the health checks:
     entries: bytes = b""

@@ -1,6 +1,7 @@
 """The plan: all that follows from one configuration. It is made once, at a start or a reload."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Collection, Sequence
 from typing import TypeVar
 
 import msgspec
@@ -11,16 +12,35 @@ from appliance.builder.compile.name_inputs import ConfiguredNames
 from appliance.builder.plan.kind import Kind
 from appliance.builder.plan.source import Source
 from appliance.config.schema import Config
+from appliance.config.zone_files import find_zones, folder_stamps
 
 _Kind = TypeVar("_Kind", bound=Kind)
 
 
 class Plan:
-    def __init__(self, config: Config, kinds: Sequence[type[Kind]]) -> None:
-        """Raises OperatorError if a kind refuses the configuration."""
-        self.config = config
-        self.kinds = [kind(config) for kind in kinds]
-        self.sources = sources_of(config, kinds)
+    def __init__(self, config: Config, kinds: Sequence[type[Kind]], known: Collection[SourceKey] = ()) -> None:
+        """`known` has the sources that have been served. Raises OperatorError if a kind refuses the configuration."""
+        self.written = config  # as the operator wrote it; in `config`, the zones that a glob has found stand for it
+        self._find_zones(known)
+        self._combine([kind(self.config) for kind in kinds])
+
+    def with_zones_found_again(self) -> "Plan":
+        """Returns a plan that differs only in the zones that the globs find now. Raises OperatorError."""
+        plan = copy.copy(self)
+        plan._find_zones(self.sources)
+        plan._combine([type(kind)(plan.config) if kind.follows_zones else kind for kind in self.kinds])
+        return plan
+
+    def _find_zones(self, known: Collection[SourceKey]) -> None:
+        self.config, self.errors = self.written, list[str]()
+        self.folder_stamps = folder_stamps(self.written)
+        if self.folder_stamps:
+            zones, self.errors = find_zones(self.written, [key.target for key in known if key.place == "file"])
+            self.config = msgspec.structs.replace(self.written, zone=zones)
+
+    def _combine(self, kinds: list[Kind]) -> None:
+        config, self.kinds = self.config, kinds
+        self.sources = sources_of(config, list(map(type, kinds)))
         self.zones = [zone for kind in self.kinds for zone in kind.zones]
         self.checks = [check for kind in self.kinds for check in kind.checks]
         self.names = ConfiguredNames(
@@ -29,6 +49,7 @@ class Plan:
             zones=[(zone.name, zone.falls_through) for zone in self.zones],
             nameservers=[bytes(name) for name in config.authority.nameservers],
             hostmaster=bytes(config.authority.hostmaster),
+            found=[number for number, zone in enumerate(self.zones) if zone.is_found],
         )
         self.names_stamp = xxhash.xxh3_128_hexdigest(msgspec.msgpack.encode(self.names))
 

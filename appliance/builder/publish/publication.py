@@ -109,7 +109,8 @@ class _Draft:
 
     async def write(self, serials: Serials, tables: NameTables) -> Served:
         segment_dir, plan, last = self._segment_dir, self._plan, self._segment_dir.manifest
-        lacks_names = any(source.holds_names and key not in self._sources for key, source in plan.sources.items())
+        unread = (source for key, source in plan.sources.items() if key not in self._sources)
+        lacks_names = any(source.holds_names and not source.is_optional for source in unread)
         before = None if lacks_names else self._last_table(tables)
         (names, table), names_base = await tables.build(plan, self._sources, self)
         serials_segment, numbers = await self._serials(names, serials, lacks_names)
