@@ -35,10 +35,11 @@ from appliance.store.interface import (
     read_one,
     too_large_error,
 )
+from appliance.store.key_windows import Window
 
 _FIRST_PAGE_KEYS = 500
 # The most keys in a page. For each page etcd walks all the remaining keys, so small pages take quadratic time.
-_PAGE_KEYS = 10_000
+_PAGE_KEYS = 4000
 _PAGE_BYTES = 4 * 2**20
 _RETRY_SECONDS = (0.05, 2.0)  # the first pause and the longest
 _REFUSED_SECONDS = 30.0  # the pause before a refused watch is requested again
@@ -234,18 +235,19 @@ async def _check_token(connection: Connection, target: str) -> None:
 
 async def _read(connection: Connection, target: str, revision: int) -> Reading | StoreError:
     """Read a target page by page, all at one revision, sizing the pages by the values seen so far."""
-    (start, end), size, limit = key_range(target), 0, _FIRST_PAGE_KEYS
+    window, size, limit = Window(*key_range(target)), 0, _FIRST_PAGE_KEYS
     reading = Reading(revision, {}, {})
     while True:
-        request = RangeRequest(key=start, range_end=end, limit=limit, revision=reading.revision)
+        request = RangeRequest(key=window.start, range_end=window.end, limit=limit, revision=reading.revision)
         page = await connection.call("KV/Range", request, RangeResponse)
         reading = _add_page(reading._replace(revision=reading.revision or page.header.revision), page)
         size += page.ByteSize()
         if size > MAX_BYTES:
             return too_large_error(target)
-        if not page.more:
+        if page.more:
+            window.after_full_page(page.entries[0].key, page.entries[-1].key)
+        elif not window.after_its_last_page():
             return reading
-        start = page.entries[-1].key + b"\0"
         limit = max(1, min(_PAGE_KEYS, _PAGE_BYTES * len(reading.values) // size))
 
 
