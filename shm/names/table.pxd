@@ -74,5 +74,6 @@ cdef class NameTable:
     cdef Table table
     cdef list arrays
     cdef readonly NameTable base
+    cdef bytearray summaries  # which subtree.pyx makes
 
     cdef int use(self, list arrays, NameTable base) except -1

@@ -130,7 +130,7 @@ cdef class NameTable:
         self.table.zone_depths = head.ancestor_depths & head.zone_depths
 
     cdef int use(self, list arrays, NameTable base) except -1:
-        self.arrays, self.base = arrays, base
+        self.arrays, self.base, self.summaries = arrays, base, bytearray()
         self.table.slots, self.table.slot_mask = <const uint64_t*>address_of(arrays[0]), len(arrays[0]) // 8 - 1
         self.table.nodes, self.table.nodes_size = address_of(arrays[1]), len(arrays[1])
         self.table.ancestor_filter = address_of(arrays[2])

@@ -3,6 +3,7 @@
 from libc.stdint cimport uint8_t, uint16_t
 
 from shm.names.reverse cimport Pattern, take_pattern
+from shm.names.subtree cimport SubtreeWalk
 from shm.names.table cimport GONE, PATTERN, PATTERNS, NameTable, Node, find_node, find_rrset
 from shm.names.walk cimport Walk, step, walk_table
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16
@@ -45,13 +46,11 @@ def nodes_under(NameTable table not None, bytes apex not None, uint16_t roles=0x
 
 def patterns_about(NameTable table not None, bytes apex not None):
     """Like `nodes_under`, for the nodes with a reverse zone that is under `apex`, or whose generated names are."""
-    cdef Walk walk = walk_table(&table.table)
+    cdef SubtreeWalk walk = SubtreeWalk(table, apex, PATTERNS)
     cdef Cursor above = cursor_over(apex, len(apex))
-    cdef int left
-    while walk.layer:
-        found, left = [], NODES_AT_ONCE
-        while left and step(&walk):
-            left -= 1
+    while walk.next_block():
+        found = []
+        while walk.next_node():
             if walk.node.roles & PATTERNS and (is_at_or_below(walk.owner, above) or generates_below(&walk.node, above)):
                 found.append((walk.owner.at[:walk.owner.left], list_rrsets(&walk.node)))
         yield found
