@@ -44,10 +44,11 @@ class Worker:
         self._udp_servers: list[UdpServer] = []
         self._forwarder: Forwarder | None = None
         self._engines: list[Engine] = []
+        self._priority = UdpPriority(self._udp_servers)
         self._intake = trio.CancelScope()  # covers every task that accepts new queries
 
     def run(self) -> None:
-        trio.run(self._main, instruments=[UdpPriority(self._udp_servers)])
+        trio.run(self._main, instruments=[self._priority])
 
     async def _main(self) -> None:
         with trio.open_signal_receiver(signal.SIGTERM) as signals:
@@ -84,7 +85,9 @@ class Worker:
             fast = Engine(view, self._state.fast, self._board, may_wait=False)
             firewall = FirewallLink(self._firewall, nursery)
             self._forwarder = forwarder = Forwarder(fast, self._state, firewall, nursery)
-            slow = SlowPath(Engine(view, self._state.slow, self._board), forwarder, self._board)
+            slow = SlowPath(
+                Engine(view, self._state.slow, self._board), forwarder, self._board, self._priority.give_way
+            )
             tcp = TcpServer(slow, nursery)
             self._engines = [fast, slow.engine]
             _switch(view, fast, slow, tcp)

@@ -104,7 +104,7 @@ def test_the_configured_timeout_closes_an_idle_connection(appliance):
 @pytest.fixture
 def slow_path():
     answerer = Answerer('[hosts]\ninline = "192.0.2.1 a.test"')
-    return SlowPath(answerer.engine, None, answerer.board)
+    return SlowPath(answerer.engine, None, answerer.board, lambda: None)
 
 
 async def test_only_whole_queries_earn_more_time(slow_path, nursery, mock_clock):

@@ -78,3 +78,28 @@ def test_names_with_more_records_than_a_batch_holds():
     assert contents(answerer, "0.192.in-addr.arpa") == sorted([*large, *(each.format(".2") for each in others)])
     expected = sorted([*(f"1 {name}" for name in names), *(each.format("") for each in others)])
     assert contents(answerer, "0/30.2.0.192.in-addr.arpa") == expected
+
+
+def test_a_large_pattern_is_transferred_as_it_is_answered():
+    inner = [("10.1.2.64/27", "b{4}.test"), ("10.1.3.0/24", "c{4}.test"), ("10.1.4.0/23", "d{3}-{4}.test")]
+    config = zones(("10.1.0.0/16", "{ip}.test", 'overrides = { "10.1.0.9" = "own.test" }'), *inner)
+    hosts = "".join(f"10.1.{each} h.test\\n" for each in ("0.0", "0.16", "0.17", "1.255", "4.7", "255.255"))
+    answerer = Answerer(f'{config}[hosts]\ninline = "{hosts}"')
+    found = dict(each.split() for each in contents(answerer, "1.10.in-addr.arpa"))
+    assert len(found) == 2**16
+    for owner in (f"{low}.{high}" for high in (*range(7), 255) for low in range(256)):
+        assert [found[owner]] == answerer.lookup(f"{owner}.1.10.in-addr.arpa", "PTR")
+
+
+def test_each_of_many_zones_has_its_own_names_also_once_the_others_are_skipped():
+    apexes = [f"z{number}.test" for number in range(60)]
+    config = "".join(f'[[zone]]\nname = "{apex}"\nfile = "zone"\n' for apex in apexes)
+    config += zones(*((f"10.0.{number}.0/32", f"g{{4}}.sub.{apex}") for number, apex in enumerate(apexes)))
+    config += '[hosts]\nsources = ["hosts"]'
+    zone = HEAD + "".join(f"a{number}.b A 192.0.2.1\n" for number in range(50))
+    answerer = Answerer(
+        config, zone=zone, hosts="".join(f"192.0.2.2 h{n}.{apex}\n" for n in range(9) for apex in apexes)
+    )
+    stored = [*(f"a{n}.b 192.0.2.1" for n in range(50)), *(f"h{n} 192.0.2.2" for n in range(9))]
+    for number, apex in enumerate(apexes):
+        assert contents(answerer, apex) == sorted([*stored, f"g0.sub 10.0.{number}.0"])

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 MAX_TRANSFERS = 16  # at a time, in each worker
 _MESSAGE_BYTES = 60000  # of records, which leaves room for the question and a TSIG
+_OPT = struct.pack(">BHHIH", 0, dns.rdatatype.OPT, 1232, 0, 0)
 _TSIG_ERRORS = {
     dns.message.UnknownTSIGKey: dns.rcode.BADKEY,
     dns.tsig.BadKey: dns.rcode.BADKEY,
@@ -179,20 +180,22 @@ def _is_current(query: dns.message.Message, soa: Record) -> bool:
 
 def _messages(query: dns.message.Message, batches: Iterable[Batch]) -> Messages:
     """Pack records into messages of about _MESSAGE_BYTES, which are signed if the query was."""
-    context = None
+    context, question = None, query.question[0]
+    flags = dns.flags.QR | dns.flags.AA | query.flags & dns.flags.RD
+    asked = question.name.to_wire() + struct.pack(">HH", question.rdtype, dns.rdataclass.IN)
+    opt = _OPT if query.edns >= 0 else b""
 
     def message(held: list[Batch]) -> bytes:
         nonlocal context
-        renderer = dns.renderer.Renderer(query.id, dns.flags.QR | dns.flags.AA | query.flags & dns.flags.RD)
-        renderer.add_question(query.question[0].name, query.question[0].rdtype)
-        renderer.output.write(b"".join([batch.data for batch in held]))
-        renderer.counts[dns.renderer.ANSWER] = sum(batch.records for batch in held)
-        if query.edns >= 0:
-            renderer.add_edns(0, 0, 1232)
-        renderer.write_header()
-        if query.had_tsig:
-            key = query.keyring
-            context = renderer.add_multi_tsig(context, key.name, key, 300, query.id, 0, b"", query.mac, key.algorithm)
+        header = struct.pack(">6H", query.id, flags, 1, sum([batch.records for batch in held]), 0, bool(opt))
+        wire = b"".join([header, asked, *[batch.data for batch in held], opt])
+        if not query.had_tsig:
+            return wire
+        renderer, key = dns.renderer.Renderer(query.id, flags), query.keyring
+        renderer.output.seek(0)
+        renderer.output.write(wire)
+        renderer.counts[dns.renderer.ADDITIONAL] = bool(opt)
+        context = renderer.add_multi_tsig(context, key.name, key, 300, query.id, 0, b"", query.mac, key.algorithm)
         return bytes(renderer.get_wire())
 
     held, size = list[Batch](), 0

@@ -1,11 +1,11 @@
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from workers.answering.view import View
 
-class Batch(NamedTuple):
+class Batch:
     data: bytes
     records: int
+    def __init__(self, data: bytes, records: int) -> None: ...
 
 class ZoneRecords:
     def __init__(self, view: View, apex: bytes) -> None: ...

@@ -4,17 +4,19 @@ A record's owner ends in a pointer to the question, which has the zone's apex. E
 make, and may be empty.
 """
 
-from collections import namedtuple
-
 from libc.stdint cimport uint8_t, uint16_t
 from libc.string cimport memcmp, memcpy
 
 from shm.names.reverse cimport IPV6_REVERSE_SIZE, write_reverse_name
-from shm.names.table cimport APEX, CUT, GONE, HOST, HOSTS_BELOW, NOTHING, OWN, ROUTE, STAR, Node, find_node
-from shm.names.walk cimport Walk, step, walk_table
+from shm.names.subtree cimport SubtreeWalk
+from shm.names.table cimport (
+    APEX, CUT, GONE, HOST, HOSTS_BELOW, NOTHING, OWN, PATTERNS, ROUTE, STAR, Node, find_node, prefetch_slot,
+)
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16
-from shm.primitives.name cimport MAX_NAME, Name, depth_bit, hash_name, is_at_or_below, name_from_bytes, read_name
+from shm.primitives.name cimport (
+    MAX_NAME, Name, depth_bit, hash_name, is_at_or_below, is_same, name_from_bytes, read_name,
+)
 from shm.primitives.records cimport Records, take_rrset
 from shm.primitives.writer cimport Writer, put, put_u16, put_u32, writer_into
 from workers.answering.lookup cimport Lookup, holds_type, is_past_border, look_up_name
@@ -23,14 +25,21 @@ from workers.answering.reverse cimport (
 )
 from workers.answering.view cimport Generation, View
 
-Batch = namedtuple("Batch", "data records")
-
 
 cdef enum:
-    BATCH_BYTES = 30000  # two make a message
-    NODES_AT_ONCE = 4000
-    ADDRESSES_AT_ONCE = 1000
+    BATCH_BYTES = 30000  # half of a message
+    ADDRESSES_AT_ONCE = 128
+    SIBLINGS_AT_ONCE = 8
+    IPV4_DEPTH = 6  # of an address's reverse name
     QUESTION_POINTER = 0xC00C
+
+
+cdef class Batch:
+    cdef readonly bytes data
+    cdef readonly size_t records
+
+    def __init__(self, bytes data not None, size_t records):
+        self.data, self.records = data, records
 
 
 cdef class ZoneRecords:
@@ -40,7 +49,11 @@ cdef class ZoneRecords:
     cdef uint8_t buffer[BATCH_BYTES]
     cdef Writer writer
     cdef size_t count  # of the records in the buffer
-    cdef bint is_full  # a node did not fit
+    # Siblings come one after another, so what was found for one is kept for the next:
+    cdef Cursor parent  # of the last name that was found to be in no child zone
+    cdef uint8_t sibling[4]  # an IPv4 address that has no node, and whose /24 has no pattern of its own
+    cdef bint has_sibling
+    cdef Lookup found  # for that address
 
     def __init__(self, View view not None, bytes apex not None):
         self.view, self.generation = view, &view.generation
@@ -50,27 +63,24 @@ cdef class ZoneRecords:
     def stored(self):
         """Yield batches of the records that the zone's nodes hold.
 
-        For a node that is an apex, has a route or is larger than a batch, this yields only its owner.
+        For an apex, and for a node that has a route or is larger than a batch, this yields only its name.
         """
-        cdef Walk walk = walk_table(&self.generation.names), before
-        cdef int left
-        while walk.layer:
-            rare, left = [], NODES_AT_ONCE
-            while left:
-                before, left = walk, left - 1
-                if not step(&walk):
-                    break
-                if not walk.node.roles & ~GONE or not self.is_under_apex(walk.owner):
+        cdef SubtreeWalk walk = SubtreeWalk(self.view.names, self.apex.wire[:self.apex.size], ~GONE & 0xFFFF)
+        yield self.apex.wire[:self.apex.size]
+        while walk.next_block():
+            while walk.next_node():
+                if not walk.node.roles & ~GONE or walk.owner.left == <size_t>self.apex.size:
+                    continue
+                if not self.is_under_apex(walk.owner):
                     continue
                 if not walk.node.roles & APEX:
                     if self.is_in_child(walk.owner) or self.put_node(walk.owner, &walk.node):
                         continue
-                if self.is_full and self.count:
-                    walk = before
-                    break
-                rare.append(walk.owner.at[:walk.owner.left])
+                    yield self.take_batch()
+                    if self.put_node(walk.owner, &walk.node):
+                        continue
+                yield walk.owner.at[:walk.owner.left]
             yield self.take_batch()
-            yield from rare
 
     def pointers(self, bytes first not None, size_t count, bint is_classless):
         """Yield batches of the PTR records that patterns give `count` addresses from `first` on.
@@ -86,13 +96,18 @@ cdef class ZoneRecords:
 
     def _for_addresses(self, bytes first, size_t count, bint is_forward, bint is_classless):
         cdef uint8_t address[16]
-        cdef int size = min(len(first), 16), left
+        cdef int size = min(len(first), 16), left, done
         cdef Writer before
         cdef size_t held
         memcpy(address, <const char*>first, size)
         while count:
             rare, left = [], ADDRESSES_AT_ONCE
             while left and count:
+                if not (is_forward or is_classless) and self.is_sibling(address, size):
+                    done = self.put_siblings(address, min(<size_t>left, count))
+                    left, count = left - done, count - done
+                    if done:
+                        continue
                 before, held = self.writer, self.count
                 if is_forward:
                     self.put_generated(address, size)
@@ -110,7 +125,7 @@ cdef class ZoneRecords:
 
     cdef object take_batch(self):
         batch = Batch(self.buffer[:self.writer.at - self.buffer] if self.count else b"", self.count)
-        self.writer, self.count, self.is_full = writer_into(self.buffer, BATCH_BYTES), 0, False
+        self.writer, self.count = writer_into(self.buffer, BATCH_BYTES), 0
         return batch
 
     cdef inline bint is_under_apex(self, Cursor name) noexcept:
@@ -121,7 +136,10 @@ cdef class ZoneRecords:
         cdef int depth
         cdef Name name
         cdef Node node
+        cdef Cursor parent = owner
         if not self.generation.names.zone_depths & -depth_bit(self.apex.depth + 1):
+            return False
+        if take(&parent, owner.at[0] + 1) and is_same(self.parent, parent.at, parent.left):
             return False
         if not read_name(owner.at, owner.left, &name):
             return True
@@ -130,6 +148,7 @@ cdef class ZoneRecords:
             if self.generation.names.zone_depths & depth_bit(depth):
                 if find_node(&self.generation.names, &name, depth, &node) and node.roles & APEX:
                     return True
+        self.parent = parent
         return False
 
     cdef bint put_node(self, Cursor owner, const Node* node) noexcept:
@@ -147,7 +166,7 @@ cdef class ZoneRecords:
                 continue
             self.put_rrset(owner, role & (STAR | HOSTS_BELOW), &records)
             if records.type == ROUTE or self.writer.full:
-                self.is_full, self.writer, self.count = self.writer.full, before, held
+                self.writer, self.count = before, held
                 return False
         return True
 
@@ -158,6 +177,7 @@ cdef class ZoneRecords:
         cdef int length = write_reverse_name(wire, address, size)
         cdef Lookup found
         cdef Name name
+        cdef Node node
         if is_classless:
             length = wire[0] + 1 + self.apex.size
             memcpy(wire + wire[0] + 1, self.apex.wire, self.apex.size)
@@ -167,6 +187,38 @@ cdef class ZoneRecords:
             return
         cdef Records records = find_pointers(self.generation, &found, asked, room)
         self.put_rrset(cursor_over(&wire[0], length), False, &records)
+        if size == 4 and not (is_classless or found.exists):
+            if not (find_node(&self.generation.names, &name, IPV4_DEPTH - 1, &node) and node.roles & PATTERNS):
+                memcpy(self.sibling, address, 4)
+                self.has_sibling, self.found = True, found
+
+    cdef inline bint is_sibling(self, const uint8_t* address, int size) noexcept:
+        return self.has_sibling and size == 4 and memcmp(address, self.sibling, 3) == 0
+
+    cdef int put_siblings(self, uint8_t* address, int limit) noexcept:
+        """Write the PTRs of the addresses from this one on, up to one that has a node, and move `address` past them.
+
+        Returns their number. The names are hashed first, so that their slots are fetched side by side.
+        """
+        cdef uint8_t wire[IPV6_REVERSE_SIZE]
+        cdef uint8_t room[POINTER_ROOM]
+        cdef Name names[SIBLINGS_AT_ONCE]
+        cdef int first = address[3], count = min(limit, <int>SIBLINGS_AT_ONCE, 256 - first), number
+        cdef Records records
+        cdef Node node
+        for number in range(count):
+            address[3] = first + number
+            read_name(wire, write_reverse_name(wire, address, 4), &names[number])
+            hash_name(&names[number], &self.generation.key, 0)
+            prefetch_slot(&self.generation.names, &names[number])
+        address[3] = first
+        for number in range(count):
+            if self.writer.left < 2 * MAX_NAME + 12 or find_node(&self.generation.names, &names[number], IPV4_DEPTH, &node):
+                return number
+            records = find_pointers(self.generation, &self.found, address, room)
+            self.put_rrset(cursor_over(&names[number].wire[0], names[number].size), False, &records)
+            increment(address, 4)
+        return count
 
     cdef void put_generated(self, const uint8_t* address, int size) noexcept:
         """Write the address's forward record, if the engine would answer with it."""

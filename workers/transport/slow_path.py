@@ -1,6 +1,7 @@
 """The slow path: answers, on trio's thread, the queries that the UDP threads cannot answer at once."""
 
 import logging
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -20,8 +21,9 @@ log = logging.getLogger(__name__)
 class SlowPath:
     """Holds the engine that may wait, the forwarder and the zone transfers. TCP sessions use them too."""
 
-    def __init__(self, engine: Engine, forwarder: Forwarder, board: Board) -> None:
-        self.engine, self.forwarder = engine, forwarder
+    def __init__(self, engine: Engine, forwarder: Forwarder, board: Board, give_way: Callable[[], None]) -> None:
+        """`give_way` lets the UDP threads run."""
+        self.engine, self.forwarder, self.give_way = engine, forwarder, give_way
         self.backlog = Backlog()
         self._board = board
 

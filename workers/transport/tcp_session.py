@@ -1,6 +1,7 @@
 """Serves one TCP connection. Queries that must wait are answered when they are ready, out of order (RFC 7766)."""
 
 import contextlib
+import os
 import time
 from collections.abc import Callable
 
@@ -11,6 +12,8 @@ from workers.transport.framing import answer_frames
 from workers.transport.slow_path import SlowPath
 
 _READ_SIZE = 16384
+_WRITE_SIZE = 16384
+_STEP_SECONDS = 0.002  # how long a transfer may keep the other tasks waiting
 _MAX_WAITING = 128  # with this many queries waiting for upstreams, reading from the connection pauses
 
 
@@ -47,10 +50,25 @@ class TcpSession:
     async def _answer_secondary(self, packet: bytes) -> None:
         self._extend_deadline(True)
         with contextlib.closing(self._slow.transfers.answer(packet, self._client, stream=True)) as messages:
+            began = time.monotonic()
             for message in messages:
-                await self._send(_framed(message) if message else b"", busy=True)
-                await trio.lowlevel.checkpoint()
+                self._slow.give_way()
+                if message:
+                    await self._send(self._write_at_once(_framed(message)), busy=True)
+                if time.monotonic() > began + _STEP_SECONDS:
+                    self._extend_deadline(True)
+                    await trio.lowlevel.checkpoint()
+                    began = time.monotonic()
         self._extend_deadline(self._room.value < _MAX_WAITING)
+
+    def _write_at_once(self, data: bytes) -> bytes:
+        """Write as much as the socket takes now, and return the rest. No write is so long that UDP queries notice."""
+        rest = memoryview(data)
+        with contextlib.suppress(OSError):  # sending the rest will wait, or raise
+            while rest and not self._sending.locked():
+                rest = rest[os.write(self._stream.socket.fileno(), rest[:_WRITE_SIZE]) :]
+                self._slow.give_way()
+        return bytes(rest)
 
     async def _answer_later(self, packet: bytes, miss: bytes | None, received: int) -> None:
         reply = b""

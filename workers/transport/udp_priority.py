@@ -24,6 +24,12 @@ class UdpPriority(trio.abc.Instrument):
 
     def after_task_step(self, task: trio.lowlevel.Task) -> None:
         if monotonic() >= self._due:
-            if any(server.has_queries() for server in self._servers):
+            self.give_way()
+
+    def give_way(self) -> None:
+        """A task that works for long calls this in between, since that costs far less than ending its step."""
+        for server in self._servers:
+            if server.has_queries():
                 os.sched_yield()
-            self._due = monotonic() + _TURN_SECONDS
+                break
+        self._due = monotonic() + _TURN_SECONDS
