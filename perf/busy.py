@@ -6,8 +6,8 @@ import multiprocessing
 import os
 import resource
 import socket
+import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -19,6 +19,7 @@ import dns.message
 
 from perf.loads.names import Names
 from perf.loads.questions import Question, check
+from perf.loads.zones import mixed_records
 from perf.rig import servers
 from perf.rig.isolation import enter_private_network
 from perf.rig.latency import Timing, time_queries
@@ -38,27 +39,34 @@ allow = ["127.0.0.1"]
 [[reverse_zone]]
 cidr = "10.1.0.0/16"
 pattern = "{{ip}}.example"
+[[zone]]
+name = "large.test"
+file = "zone"
 [[blocklist]]
 source = "list"
 """
 
 
 @contextlib.contextmanager
-def transferring() -> Iterator[None]:
-    def take() -> None:
-        query = dns.message.make_query("1.10.in-addr.arpa", "AXFR").to_wire(prepend_length=True)
-        with socket.create_connection(("127.0.0.1", _PORT), 30) as sock:
-            sock.sendall(100 * query)
-            while not done.is_set():
-                received.append(len(sock.recv(2**20)))
+def transferring(apex: str) -> Iterator[None]:
+    """Transfer the zone again and again. A child process discards it unread, on the client's core."""
 
-    done, received, taker = threading.Event(), list[int](), threading.Thread(target=take)
-    taker.start()
-    yield
-    done.set()
-    taker.join()
-    if sum(received) < 2**16:
-        raise SystemExit("no zone was being transferred")
+    def take() -> None:
+        os.sched_setaffinity(0, {cores()[1]})
+        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))  # so that it never holds up the client
+        query, room = dns.message.make_query(apex, "AXFR").to_wire(prepend_length=True), bytearray(2**20)
+        with socket.create_connection(("127.0.0.1", _PORT), 30) as sock:
+            sock.sendall(1000 * query)
+            while size := sock.recv_into(room, 0, socket.MSG_TRUNC):
+                received.value += size
+
+    received = multiprocessing.RawValue("Q", 0)
+    with _in_child(take):
+        before = received.value
+        yield
+        if not (megabytes := (received.value - before) // 10**6):
+            raise SystemExit("no zone was being transferred")
+        print(f"{megabytes} MB of {apex} were sent meanwhile", file=sys.stderr)
 
 
 @contextlib.contextmanager
@@ -97,16 +105,22 @@ def flooding(names: list[str], rate: int) -> Iterator[None]:
                 if not number % 10:
                     time.sleep(max(began + number / rate - time.monotonic(), 0))
 
-    sender = multiprocessing.get_context("fork").Process(target=send)
-    sender.start()
+    with _in_child(send):
+        yield
+
+
+@contextlib.contextmanager
+def _in_child(work: Callable[[], None]) -> Iterator[None]:
+    child = multiprocessing.get_context("fork").Process(target=work)
+    child.start()
     try:
         time.sleep(0.5)
         yield
-        if not sender.is_alive():
-            raise SystemExit("the flood ended too soon")
+        if not child.is_alive():
+            raise SystemExit("the other work ended too soon")
     finally:
-        sender.kill()
-        sender.join()
+        child.kill()
+        child.join()
 
 
 def main() -> None:
@@ -124,6 +138,7 @@ def main() -> None:
         stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)).bind(("127.0.0.1", _SILENT_PORT))
         names = Names(scratch)
         blocklist = names.write(scratch / "list", 10**7)
+        (scratch / "zone").write_text(servers.ZONE_HEAD + mixed_records(10**6))
         ours = servers.shardns(scratch, _PORT, _CONFIG)
         theirs = servers.gdnsd(scratch / "gdnsd", _PEER_PORT, "local A 192.0.2.1\n")
         server = stack.enter_context(servers.running(pinned(ours), scratch, _PORT))
@@ -131,7 +146,8 @@ def main() -> None:
         works: dict[str, Callable[[], AbstractContextManager[object]]] = {
             _PEER: contextlib.nullcontext,
             "Nothing": contextlib.nullcontext,
-            "A /16 being transferred": transferring,
+            "A /16 being transferred": partial(transferring, "1.10.in-addr.arpa"),
+            "A million records being transferred": partial(transferring, "large.test"),
             "10 million names being rebuilt": partial(rebuilding, server, blocklist),
             "10,000 idle TCP connections": partial(connected, 10_000),
             "10,000 misses a second, the upstream silent": partial(flooding, names.take(10**5), 10_000),

@@ -14,6 +14,7 @@ from statistics import median, quantiles
 import dns.message
 
 from perf.loads.names import Names
+from perf.loads.zones import mixed_records
 from perf.rig import servers
 from perf.rig.isolation import enter_private_network
 from perf.rig.rounds import heading, row
@@ -29,7 +30,7 @@ def address(number: int) -> str:
 
 
 def wait_for(sockets: list[socket.socket], expected: str) -> None:
-    deadline = time.monotonic() + 30
+    deadline = time.monotonic() + 300
     for sock in sockets:
         while sock.send(_QUERY) and not sock.recv(512).endswith(socket.inet_aton(expected)):
             if time.monotonic() > deadline:
@@ -61,8 +62,11 @@ def rebuilding(blocklist: Path, server: servers.Server) -> Iterator[None]:
         toucher.join()
 
 
-def measure(directory: Path, etcd: Etcd, hosts: int, blocklist: Path | None, changes: int) -> None:
-    config = f'{etcd.section}[hosts]\nsources = ["store:/{hosts}/"]\n[[zone]]\nname = "test"\n'
+def measure(directory: Path, etcd: Etcd, hosts: int, records: int, blocklist: Path | None, changes: int) -> None:
+    """The changing name is in a zone, whose file has this many records."""
+    directory.mkdir()
+    (directory / "zone").write_text(servers.ZONE_HEAD + mixed_records(records))
+    config = f'{etcd.section}[hosts]\nsources = ["store:/{hosts}/"]\n[[zone]]\nname = "test"\nfile = "zone"\n'
     command = servers.shardns(
         directory, _PORT, config + (f'[[blocklist]]\nsource = "{blocklist}"' if blocklist else "")
     )
@@ -84,7 +88,7 @@ def measure(directory: Path, etcd: Etcd, hosts: int, blocklist: Path | None, cha
                 delays.append(1000 * (time.monotonic() - acknowledged))
                 time.sleep(0.03)
             p99 = quantiles(delays, n=100, method="inclusive")[98]
-            row(f"{hosts:,}", title, *(f"{each:.0f} ms" for each in (median(delays), p99, max(delays))))
+            row(f"{hosts:,}", f"{records:,}", title, *(f"{each:.1f} ms" for each in (median(delays), p99, max(delays))))
 
         change(changes)
         wait_for(sockets, address(changes))
@@ -107,7 +111,8 @@ def measure(directory: Path, etcd: Etcd, hosts: int, blocklist: Path | None, cha
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--changes", type=int, default=200)
-    parser.add_argument("--hosts", type=int, nargs="+", default=[1000, 100_000])
+    parser.add_argument("--hosts", type=int, nargs="+", default=[1000, 1_000_000])
+    parser.add_argument("--records", type=int, default=1_000_000, help="of the zone that the fewest hosts are also in")
     arguments = parser.parse_args()
     enter_private_network({})
     with tempfile.TemporaryDirectory() as name, contextlib.closing(Etcd(etcd_binary("pypi"), Path(name))) as etcd:
@@ -115,13 +120,15 @@ def main() -> None:
         names = Names(scratch)
         etcd.start()
         blocklist = names.write(scratch / "list", 10**7, "ads.{}")
-        heading("Per-host keys", "Blocked names", "Median", "p99", "Worst")
+        heading("Per-host keys", "Records in the zone", "Blocked names", "Median", "p99", "Worst")
         for hosts in arguments.hosts:
             lines = [(f"/{hosts}/{host}", f"{address(2**20 + at)} {host}") for at, host in enumerate(names.take(hosts))]
             for start in range(0, hosts, 2000):
                 etcd.put_all(dict(lines[start : start + 2000]))
-            measure(scratch / f"{hosts}", etcd, hosts, None, arguments.changes)
-            measure(scratch / f"{hosts}-list", etcd, hosts, blocklist, arguments.changes)
+            measure(scratch / f"{hosts}", etcd, hosts, 1, None, arguments.changes)
+            if hosts == min(arguments.hosts):
+                measure(scratch / "list-of", etcd, hosts, 1, blocklist, arguments.changes)
+                measure(scratch / "zone-of", etcd, hosts, arguments.records, None, arguments.changes)
 
 
 if __name__ == "__main__":

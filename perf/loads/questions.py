@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence, Set
 from pathlib import Path
 from typing import NamedTuple
 
+import dns.exception
 import dns.message
 import dns.query
 import dns.rdatatype
@@ -41,6 +42,22 @@ def write_questions(path: Path, questions: Iterable[Question]) -> Path:
     return path
 
 
+def is_answered(port: int, question: Question) -> bool:
+    """Whether the server gives the right answer within two seconds."""
+    try:
+        return _is_right(question, dns.query.udp(dns.message.from_wire(question.wire()), SITE.server, 2, port))
+    except dns.exception.Timeout:
+        return False
+
+
+def _records(reply: dns.message.Message) -> set[str]:
+    return {record.to_text() for rrset in reply.answer for record in rrset}
+
+
+def _is_right(question: Question, reply: dns.message.Message, also_right: Set[str] = frozenset()) -> bool:
+    return set() < _records(reply) <= question.right() | also_right
+
+
 def check(title: str, port: int, questions: Sequence[Question], also_right: Set[str] = frozenset()) -> None:
     replies = (dns.query.udp(dns.message.from_wire(each.wire()), SITE.server, 5, port) for each in questions)
     check_replies(title, questions, replies, also_right)
@@ -58,9 +75,8 @@ def check_replies(
     """
     wrong = []
     for question, reply in zip(questions, replies, strict=True):
-        records = {record.to_text() for rrset in reply.answer for record in rrset}
-        if not records or not records <= question.right() | also_right:
-            wrong.append(f"{records or reply.rcode().name} for {question.name}, not {question.right()}")
+        if not _is_right(question, reply, also_right):
+            wrong.append(f"{_records(reply) or reply.rcode().name} for {question.name}, not {question.right()}")
     if wrong:
         print(f"{title} answers {len(wrong)} of {len(questions)} wrongly, such as {wrong[0]}", file=sys.stderr)
     if len(wrong) > (len(questions) // 100 if title == "gdnsd" else 0):

@@ -11,13 +11,15 @@ import psutil
 def peak_memory(with_files: bool = False) -> Iterator[list[int]]:
     """The most anonymous memory that this process's descendants, and what it has added itself, held together.
 
-    `with_files` also counts the pages of files that they have mapped, once for each process.
+    `with_files` measures their PSS instead, which has the pages of mapped files too, and each shared page once.
     """
 
     def held_by(process: psutil.Process) -> int:
         with contextlib.suppress(psutil.Error):
+            if with_files:
+                return int(process.memory_full_info().pss)
             info = process.memory_info()
-            return int(info.rss - (0 if with_files else info.shared))
+            return int(info.rss - info.shared)
         return 0
 
     def sample() -> None:
