@@ -9,7 +9,7 @@ import contextlib
 import mmap
 import os
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, TypeVar
 
@@ -82,6 +82,11 @@ class Segment:
     def verify(self) -> None:
         if xxhash.xxh3_64_digest(memoryview(self._mapping)[:-_CHECKSUM_BYTES]) != self._document.checksum:
             raise SegmentError(f"{self.path}: damaged: wrong checksum")
+
+
+def formats_stamp(formats: Mapping[str, Format]) -> str:
+    """A text that is the same for two versions of shardns only if they read each other's segments."""
+    return " ".join(sorted({f"{kind}/{version}" for kind, version in formats.values()}))
 
 
 def scratch_memory(size: int) -> memoryview:

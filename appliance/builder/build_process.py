@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 
 from appliance.builder.compile.job import Job, Progress
-from appliance.builder.compile.runner import PROGRESS_MARK, Failure, attempt
+from appliance.builder.compile.outcome import PROGRESS_MARK, Failure, attempt
 from appliance.builder.kinds.table import FORMATS_STAMP
 from appliance.system.child_setup import become_child
 

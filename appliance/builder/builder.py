@@ -27,8 +27,9 @@ from appliance.builder.publish.publication import Served, publish, restore_versi
 from appliance.builder.publish.serials import Serials
 from appliance.errors import OperatorError
 from appliance.sources.text import MAX_SAMPLES
+from appliance.store.back_end import open_store
 from appliance.store.interface import Change, StoreError, covers
-from appliance.store.layout import layout_of, open_store
+from appliance.store.layout import layout_of
 from shm.board.word import Word
 from shm.segment import SegmentError
 

@@ -14,7 +14,7 @@ from appliance.builder.kinds.table import FORMATS, make_plan
 from appliance.builder.publish.publication import Served, publish
 from appliance.builder.publish.serials import Serials
 from appliance.config.schema import Config
-from appliance.store.layout import open_store
+from appliance.store.back_end import open_store
 
 
 @contextlib.contextmanager

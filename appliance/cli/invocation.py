@@ -17,8 +17,9 @@ from appliance.errors import OperatorError
 from appliance.protocol.client import NotRunningError, call
 from appliance.protocol.messages import ReloadReport, StoreChange
 from appliance.protocol.running_config import RunningConfig
+from appliance.store.back_end import open_store
 from appliance.store.interface import Store
-from appliance.store.layout import Layout, layout_of, open_store
+from appliance.store.layout import Layout, layout_of
 from appliance.system.logs import printable
 
 _TIMEOUT = 30

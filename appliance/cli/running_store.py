@@ -6,8 +6,9 @@ from appliance.config.schema import Config, Etcd
 from appliance.protocol.client import InterruptedCallError, UnknownCallError, call
 from appliance.protocol.messages import StatusReport
 from appliance.protocol.running_config import RunningConfig
+from appliance.store.back_end import open_store
 from appliance.store.interface import StoreError, covers, read_one
-from appliance.store.layout import layout_of, open_store
+from appliance.store.layout import layout_of
 from appliance.system.state_dir import store_path
 
 Running = RunningConfig | StatusReport  # an appliance that is too old to give its configuration gives its status

@@ -19,9 +19,9 @@ from appliance.errors import OperatorError
 from appliance.protocol.client import call
 from appliance.sources.text import Document, SourceError
 from appliance.sources.zones import master_file
+from appliance.store.back_end import open_store
 from appliance.store.interface import StoreError
 from appliance.store.large_values import POINTER_MARK, Pointer, resolve
-from appliance.store.layout import open_store
 from shm.blocklist.rules import RegexRule
 from tests.rig.admin import fetch
 from tests.rig.appliance import SHARDNS, TIMEOUT

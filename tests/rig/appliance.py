@@ -20,7 +20,8 @@ import psutil
 from appliance.config.load import Flags, find_origin, parse_config
 from appliance.protocol.client import call
 from appliance.protocol.messages import StatusReport
-from appliance.store.layout import layout_of, open_store
+from appliance.store.back_end import open_store
+from appliance.store.layout import layout_of
 from tests.rig.machine import eventually, free_port
 
 TIMEOUT = 30

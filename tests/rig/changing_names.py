@@ -11,7 +11,7 @@ from appliance.builder.publish.name_tables import NameTables
 from appliance.builder.publish.publication import publish
 from appliance.builder.publish.serials import Serials
 from appliance.sources.text import Document
-from appliance.store.layout import open_store
+from appliance.store.back_end import open_store
 from tests.rig.engine import config_from
 
 CONFIG = """

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from appliance.builder.compile.build_record import Built
 from appliance.builder.compile.entries import ParseEntries
 from appliance.builder.compile.entries_files import BUNDLE_FORMAT
-from appliance.builder.compile.runner import Failure, outcome_of
+from appliance.builder.compile.outcome import Failure, outcome_of
 from shm.segment import Bytes, stream_segment
 
 MAX_PART_WEIGHT = 64 * 1024

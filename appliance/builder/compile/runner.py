@@ -2,37 +2,19 @@
 
 import asyncio
 import contextlib
-import logging
 import os
 import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple, TypeVar
 
 import msgspec
 
 from appliance.builder.compile.build_record import Built
 from appliance.builder.compile.job import Job, Progress
-from appliance.errors import OperatorError
-from appliance.sources.text import SourceError
-from shm.segment import SegmentError
-
-log = logging.getLogger(__name__)
+from appliance.builder.compile.outcome import PROGRESS_MARK, Failure, attempt
 
 # A job's weight is the number of bytes of text that would take as long to parse.
 _HEAVY_BYTES = 256 * 1024  # below this weight, starting a process takes about as long as the job
 _HUGE_BYTES = 64 * 2**20
-PROGRESS_MARK = b"\x01"  # begins each line of progress on a build process's standard error
-
-_Result = TypeVar("_Result")
-
-
-class Failure(NamedTuple):
-    cause: str
-    of_source: bool = False  # the input is at fault, so trying it again would not help
-
-    def error(self) -> OperatorError:
-        return (SourceError if self.of_source else OperatorError)(self.cause)
 
 
 class Runner:
@@ -66,25 +48,6 @@ class Runner:
                     path.with_name(file).unlink()
             raise outcome.error()
         return outcome
-
-
-def attempt(job: Job, progress: Progress) -> Built | Failure:
-    return outcome_of(lambda: job.run(progress), Path(job.path))
-
-
-def outcome_of(work: Callable[[], _Result], path: Path) -> _Result | Failure:
-    """`path` is that of the segment that the work is for."""
-    try:
-        return work()
-    except (OperatorError, SegmentError, OverflowError) as error:
-        return Failure(str(error), isinstance(error, SourceError))
-    except MemoryError:
-        return Failure("the build ran out of memory")
-    except OSError as error:
-        return Failure(f"cannot write in {path.parent}: {error.strerror}")
-    except Exception as error:  # a bug in one parser must not stop the builder from serving the other sources
-        log.exception("a build crashed")
-        return Failure(f"the build crashed: {error!r}")
 
 
 async def _run_in_child(job: Job, formats: str, progress: Progress, when_idle: bool) -> Built | Failure:

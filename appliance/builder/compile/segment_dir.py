@@ -16,7 +16,7 @@ from appliance.builder.compile.entries_files import BUNDLE
 from appliance.builder.compile.runner import Runner
 from appliance.system.state_dir import segments_dir
 from shm.manifest import FILE_NAME, Manifest, read_manifest
-from shm.segment import Format, Segment, SegmentError
+from shm.segment import Format, Segment, SegmentError, formats_stamp
 
 log = logging.getLogger(__name__)
 
@@ -106,8 +106,3 @@ def delete(paths: list[Path]) -> None:
     for path in paths:
         with contextlib.suppress(OSError):
             path.unlink()
-
-
-def formats_stamp(formats: Formats) -> str:
-    """A text that is the same for two versions of shardns only if they read each other's segments."""
-    return " ".join(sorted({f"{kind}/{version}" for kind, version in formats.values()}))

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from appliance.builder.compile.build_record import SourceKey
-from appliance.builder.compile.segment_dir import formats_stamp
+from appliance.builder.compile.common_formats import COMMON_FORMATS
 from appliance.builder.kinds import (
     blocklists,
     clients,
@@ -16,8 +16,8 @@ from appliance.builder.kinds import (
     zones,
 )
 from appliance.builder.plan.plan import Plan
-from appliance.builder.publish.publication import COMMON_FORMATS
 from appliance.config.schema import Config
+from shm.segment import formats_stamp
 
 # `status` shows the sources in this order.
 KINDS = (

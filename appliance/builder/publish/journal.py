@@ -5,14 +5,13 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from appliance.builder.compile.build_record import Built
+from appliance.builder.compile.common_formats import JOURNAL
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.publish.serials import Version
 from shm.names.changes import changed_nodes
 from shm.names.journal import FORMAT, MAX_NAMES, Step
 from shm.names.table import NameTable
 from shm.segment import write_segment
-
-JOURNAL = "journal"  # the beginning of its file names
 
 _SHARED_BYTES = 64 * 1024  # until the newest segment has this size, it is written again with each step
 _MAX_SEGMENTS = 32

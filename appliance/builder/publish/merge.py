@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 
 from appliance.builder.compile.build_record import Built, SourceKey
+from appliance.builder.compile.common_formats import TABLE
 from appliance.builder.compile.entries import FoldPatch, RebasePatch
 from appliance.builder.compile.entries_files import PATCH
 from appliance.builder.compile.name_table import index_of
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.fetch.feed import Feed, holding
-from appliance.builder.publish.name_tables import TABLE, NameTables, name_sources
+from appliance.builder.publish.name_tables import NameTables, name_sources
 from appliance.builder.publish.publication import Served, stamp_of
 
 # An overlay of this much work takes about 2 ms to build. A key that is new counts 3, and one that has changed 5.

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 from appliance import VERSION
 from appliance.builder.compile.build_record import Built, SourceKey
+from appliance.builder.compile.common_formats import OVERLAY, TABLE
 from appliance.builder.compile.entries_files import SMALL_BYTES
 from appliance.builder.compile.job import Job
 from appliance.builder.compile.name_inputs import NameSources
@@ -14,8 +15,6 @@ from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.plan.plan import Plan
 from shm.manifest import Manifest
 from shm.names.table import NameTable
-
-TABLE, OVERLAY = "names", "overlay"  # the beginnings of their file names
 
 
 class Derived(Protocol):

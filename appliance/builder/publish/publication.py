@@ -11,39 +11,21 @@ from msgspec.structs import replace
 
 from appliance import VERSION
 from appliance.builder.compile.build_record import BuildRecord, Built, SourceKey
-from appliance.builder.compile.entries_files import BUNDLE, BUNDLE_FORMAT, PATCH, PATCH_FORMAT
 from appliance.builder.compile.job import Job
-from appliance.builder.compile.name_table import DIGESTS_FORMAT, INDEX_FORMAT, index_of, read_annex
+from appliance.builder.compile.name_table import read_annex
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.plan.plan import Plan
-from appliance.builder.publish.journal import JOURNAL, Contents, extend_journal
+from appliance.builder.publish.journal import Contents, extend_journal
 from appliance.builder.publish.label_slots import LabelSlots
-from appliance.builder.publish.name_tables import OVERLAY, TABLE, NameTables
+from appliance.builder.publish.name_tables import NameTables
 from appliance.builder.publish.serials import Serials, Version
 from appliance.errors import OperatorError
 from shm.manifest import FILE_NAME, Manifest, write_manifest
-from shm.manifest import FORMAT as MANIFEST_FORMAT
-from shm.names.journal import FORMAT as JOURNAL_FORMAT
-from shm.names.serials import FORMAT as SERIALS_FORMAT
 from shm.names.serials import write_serials
-from shm.names.table import FORMAT as NAME_TABLE_FORMAT
-from shm.names.table import OVERLAY_FORMAT, NameTable
+from shm.names.table import NameTable
 from shm.segment import SegmentError
 
 log = logging.getLogger(__name__)
-
-COMMON_FORMATS = {  # of the segments that belong to no one kind
-    FILE_NAME: MANIFEST_FORMAT,
-    PATCH: PATCH_FORMAT,
-    BUNDLE: BUNDLE_FORMAT,
-    TABLE: NAME_TABLE_FORMAT,
-    f"annex-{TABLE}": DIGESTS_FORMAT,
-    index_of(TABLE): INDEX_FORMAT,
-    OVERLAY: OVERLAY_FORMAT,
-    f"annex-{OVERLAY}": DIGESTS_FORMAT,
-    "serials": SERIALS_FORMAT,
-    JOURNAL: JOURNAL_FORMAT,
-}
 
 
 class Served(NamedTuple):
