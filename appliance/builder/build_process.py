@@ -3,7 +3,6 @@
 It runs the code that is on disk. Between an installation and `shardns upgrade`, that is newer than the builder's.
 """
 
-import gc
 import os
 import sys
 import time
@@ -30,13 +29,14 @@ def main() -> None:
     """The arguments are the builder's pid, and the segment formats that it reads."""
     become_child(int(sys.argv[1]), "shardns-build")
     os.nice(_NICENESS)
-    gc.set_threshold(100_000, 100, 100)  # a job makes millions of objects and hardly any cycles
     # A builder that knows fewer formats is served too: a job writes a newer one only if a newer field asks for it.
     if set((sys.argv[2] if sys.argv[2:] else _FIRST_FORMATS).split()) <= set(FORMATS_STAMP.split()):
         outcome = attempt(_read_job(), _progress_reporter())
     else:  # the running workers could not map what this code writes
         outcome = Failure("the installed version has other formats than the running one; run `shardns upgrade`")
     sys.stdout.buffer.write(msgspec.msgpack.encode(outcome))
+    sys.stdout.buffer.flush()
+    os._exit(0)  # freeing every object first would take a tenth of a small build's time
 
 
 def _read_job() -> Job:

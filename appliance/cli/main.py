@@ -1,6 +1,7 @@
 """The entry point: exit status 0 for success, 1 for failure and 2 for wrong usage."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -12,6 +13,9 @@ from appliance.config.load import Flags, Origin, find_origin
 from appliance.errors import OperatorError, describe_os_error
 from appliance.system.logs import log_as, printable
 
+# Imports and large configurations make many objects that stay. Python's 700 would have them searched again and again.
+_YOUNG_OBJECTS = 20_000
+
 
 def main(argv: list[str] | None = None) -> int:
     arguments = parse_arguments(argv)
@@ -20,6 +24,7 @@ def main(argv: list[str] | None = None) -> int:
         # Each branch imports only what it uses: the supervisor must not load gRPC, and the other commands start faster
         # without trio.
         if arguments.command == "serve":
+            gc.set_threshold(_YOUNG_OBJECTS)
             from appliance.supervisor import handover, startup, systemd
 
             log_as("supervisor")

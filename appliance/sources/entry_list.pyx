@@ -14,7 +14,7 @@ from libc.stdlib cimport calloc, free
 from shm.names.entries cimport ENTRY_HEAD, Entry, put_entry
 from shm.primitives.cursor cimport Cursor
 from shm.primitives.name cimport key_from_bytes
-from shm.primitives.native cimport prefetch
+from shm.primitives.native cimport prefer_huge_pages, prefetch
 from shm.primitives.siphash cimport Digest, HashKey, SipState, sip_absorb, sip_absorb_bytes, sip_finish, sip_start
 from shm.primitives.writer cimport Writer, writer_into
 
@@ -46,6 +46,7 @@ cdef class EntryList:
         cdef size_t size = ENTRY_HEAD + entry.owner_size + entry.size
         if self.used + size > <size_t>len(self.packed):
             PyByteArray_Resize(self.packed, self.used + self.used // 2 + size)
+            prefer_huge_pages(PyByteArray_AS_STRING(self.packed), len(self.packed) + 1)
         cdef Writer writer = writer_into(<uint8_t*>PyByteArray_AS_STRING(self.packed) + self.used, size)
         put_entry(&writer, entry)
         self.used += size
@@ -98,6 +99,7 @@ cdef class EntryList:
         cdef Seen* slots = <Seen*>calloc(mask + 1, sizeof(Seen))
         if slots == NULL:
             raise MemoryError
+        prefer_huge_pages(slots, (mask + 1) * sizeof(Seen))
         for number in range(self.slot_mask + 1 if self.slots else 0):
             if self.slots[number].count:
                 at = self.slots[number].home & mask

@@ -21,7 +21,7 @@ class Window:
 
     def after_full_page(self, first: bytes, last: bytes) -> None:
         self.start, self._widenings = last + b"\0", 0
-        self._beginning = commonprefix([first, last])  # noqa: RUF071 - these are no paths
+        self._beginning = commonprefix([first, last]) or b""  # noqa: RUF071 - these are no paths
 
     def after_its_last_page(self) -> bool:
         """Returns False if no keys are left."""

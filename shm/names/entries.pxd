@@ -1,6 +1,6 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
-from shm.primitives.cursor cimport Cursor, take, take_u16, take_u32, take_u64, take_u8
+from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u32, take_u64, take_u8
 from shm.primitives.writer cimport Writer, put, put_u16, put_u32, put_u8
 
 
@@ -37,14 +37,17 @@ cdef inline bint take_entry(Cursor* cursor, Entry* entry) noexcept nogil:
     """Read the next entry into `entry`. Returns False when there are no more."""
     entry.owner_size = take_u8(cursor)
     entry.owner = take(cursor, entry.owner_size)
-    entry.role = take_u16(cursor)
-    entry.layer = take_u8(cursor)
-    entry.type = take_u16(cursor)
-    entry.ttl = take_u32(cursor)
-    entry.weight = take_u32(cursor)
-    entry.check = take_u64(cursor)
-    entry.line = take_u32(cursor)
-    entry.size = take_u16(cursor)
+    cdef Cursor head = cursor_over(take(cursor, ENTRY_HEAD - 1), ENTRY_HEAD - 1)  # so its fields need no checks
+    if cursor.failed:
+        return False
+    entry.role = take_u16(&head)
+    entry.layer = take_u8(&head)
+    entry.type = take_u16(&head)
+    entry.ttl = take_u32(&head)
+    entry.weight = take_u32(&head)
+    entry.check = take_u64(&head)
+    entry.line = take_u32(&head)
+    entry.size = take_u16(&head)
     entry.rdata = take(cursor, entry.size)
     return not cursor.failed
 

@@ -2,6 +2,7 @@
 # little-endian, and the segment formats rely on that.
 
 from libc.stdint cimport uint8_t, uint64_t
+from posix.mman cimport MADV_HUGEPAGE, madvise
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 
@@ -21,6 +22,10 @@ cdef extern from * nogil:
     void atomic_fence "__atomic_thread_fence" (int order)
 
 
+cdef extern from "<unistd.h>" nogil:
+    int getpagesize()
+
+
 cdef extern from "Python.h":
     Py_buffer* PyMemoryView_GET_BUFFER(object view)
 
@@ -28,6 +33,13 @@ cdef extern from "Python.h":
 cdef inline uint8_t* address_of(memoryview view) noexcept:
     """Return a pointer to the view's bytes. It is valid for as long as the caller keeps `view`."""
     return <uint8_t*>PyMemoryView_GET_BUFFER(view).buf
+
+
+cdef inline void prefer_huge_pages(void* memory, size_t size) noexcept nogil:
+    """Ask for huge pages for a large block from malloc, since faulting in small ones takes long."""
+    cdef size_t before = <size_t>memory & (getpagesize() - 1)
+    if size >= 1 << 23:
+        madvise(<uint8_t*>memory - before, before + size, MADV_HUGEPAGE)
 
 
 cdef inline uint64_t nanoseconds() noexcept nogil:

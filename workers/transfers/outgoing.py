@@ -182,7 +182,7 @@ def _messages(query: dns.message.Message, batches: Iterable[Batch]) -> Messages:
     """Pack records into messages of about _MESSAGE_BYTES, which are signed if the query was."""
     context, question = None, query.question[0]
     flags = dns.flags.QR | dns.flags.AA | query.flags & dns.flags.RD
-    asked = question.name.to_wire() + struct.pack(">HH", question.rdtype, dns.rdataclass.IN)
+    asked = (question.name.to_wire() or b"") + struct.pack(">HH", question.rdtype, dns.rdataclass.IN)
     opt = _OPT if query.edns >= 0 else b""
 
     def message(held: list[Batch]) -> bytes:

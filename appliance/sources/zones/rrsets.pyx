@@ -58,7 +58,7 @@ cdef class RRsets(EntryList):
         self.digest = self.hash_owner(cursor_over(self.owner, name.left))
         self.owner_size, self.child, self.has_inner_star, at = name.left, None, False, 0
         while at + wanted < name.left:
-            self.has_inner_star |= at and is_star(self.owner + at)
+            self.has_inner_star |= at > 0 and is_star(self.owner + at)
             if self.children and self.owner[at:name.left] in self.children:
                 self.child = self.owner[at:name.left]
             at += self.owner[at] + 1

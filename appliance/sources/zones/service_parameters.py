@@ -3,6 +3,7 @@
 import base64
 import re
 import socket
+from functools import lru_cache
 
 _MANDATORY, _ALPN, _NO_DEFAULT_ALPN, _PORT, _IPV4HINT, _ECH, _IPV6HINT = range(7)
 _NAMES = b"mandatory alpn no-default-alpn port ipv4hint ech ipv6hint dohpath ohttp"
@@ -15,11 +16,10 @@ def service_parameters(words: list[bytes]) -> bytes:
     """Return their wire form. Raises ValueError, OSError or OverflowError if they are not valid."""
     values: dict[int, bytes] = {}
     for word in words:
-        name, _, written = word.partition(b"=")
-        key, text = _key(name), unescaped(written)
-        if key in values or (key <= _IPV6HINT and name not in _KEYS):  # dnspython checks those that are in wire form
+        key, value = _parameter(word)
+        if key in values:
             raise ValueError
-        values[key] = _value(key, text) if name in _KEYS else text
+        values[key] = value
     listed = values.get(_MANDATORY, b"")
     needed = {int.from_bytes(listed[at : at + 2]) for at in range(0, len(listed), 2)}
     if needed - values.keys() or _MANDATORY in needed or (_NO_DEFAULT_ALPN in values and _ALPN not in values):
@@ -36,6 +36,16 @@ def unescaped(word: bytes) -> bytes:
         return int(escape[1]).to_bytes() if escape[1].isdigit() else escape[1]
 
     return _ESCAPE.sub(decode, word[1:-1] if word.startswith(b'"') else word)
+
+
+@lru_cache(maxsize=1024)
+def _parameter(word: bytes) -> tuple[int, bytes]:
+    """Return its key and value. Most records of a zone repeat the same few, such as alpn=h2."""
+    name, _, written = word.partition(b"=")
+    key, text = _key(name), unescaped(written)
+    if key <= _IPV6HINT and name not in _KEYS:  # dnspython checks those that are in wire form
+        raise ValueError
+    return key, _value(key, text) if name in _KEYS else text
 
 
 def _key(name: bytes) -> int:
