@@ -11,8 +11,10 @@ import struct
 from collections import namedtuple
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t
-from libc.string cimport memcmp
+from libc.string cimport memcmp, memset
 
+from shm.names.table cimport CUT, OWN
+from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take
 from shm.primitives.native cimport address_of
 
@@ -119,6 +121,36 @@ def count_entries(memoryview packed not None, bint headings=False):
         while take_entry(&cursor, &entry):
             count += (entry.role == HEADING) == headings
     return count
+
+
+def without_children(memoryview packed not None, set children not None):
+    """Return a zone's entries without those that belong in these zones below it. Their NS and DS records stay."""
+    cdef Cursor cursor = cursor_over(address_of(packed), len(packed))
+    cdef size_t start = 0, end = 0
+    cdef Entry entry
+    cdef uint8_t has_size[256]
+    memset(has_size, 0, sizeof(has_size))
+    for child in children:
+        has_size[<uint8_t>len(child)] = True
+    kept = []
+    while take_entry(&cursor, &entry):
+        if is_in_child(&entry, children, has_size):
+            kept += [packed[start:end]] if start < end else []
+            start = len(packed) - cursor.left
+        end = len(packed) - cursor.left
+    return memoryview(b"".join([*kept, packed[start:]])) if start else packed
+
+
+cdef bint is_in_child(const Entry* entry, set children, const uint8_t* has_size) except -1:
+    cdef bint delegates = entry.role == CUT or entry.role == OWN and entry.type == codes.TYPE_DS
+    cdef Cursor name = cursor_over(entry.owner, entry.owner_size)
+    if delegates and name.left:
+        take(&name, name.at[0] + 1)
+    while name.left:
+        if has_size[name.left] and name.at[:name.left] in children:
+            return True
+        take(&name, name.at[0] + 1)
+    return False
 
 
 def find_entries(memoryview packed not None, bytes owner not None, bytes rdata=None):

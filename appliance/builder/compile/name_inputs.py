@@ -1,6 +1,8 @@
 """What a name table is made from: the configuration's names, and the entries of the sources."""
 
 import struct
+from collections.abc import Collection
+from functools import cached_property
 from typing import NamedTuple
 
 import msgspec
@@ -8,7 +10,7 @@ import xxhash
 
 from appliance.builder.compile.entries_files import EntriesFiles
 from appliance.sources.reverse import zone_id
-from shm.names.entries import Layer, encode_entry, first_record
+from shm.names.entries import Layer, encode_entry, first_record, without_children
 from shm.names.table import Pseudo, Role
 from shm.primitives.rrset import NS, SOA, encode_rrset
 from shm.segment import SegmentError
@@ -81,13 +83,15 @@ class NameSources(NamedTuple):
 class NameInputs:
     """Finds the entries of each input."""
 
-    def __init__(self, files: EntriesFiles, configured: ConfiguredNames) -> None:
+    def __init__(self, files: EntriesFiles, configured: ConfiguredNames, sources: NameSources) -> None:
         self.floors: dict[int, int] = {}  # by zone id, the serials in the files of the apexes that were asked for
         self._files, self._configured, self._found = files, configured, set(configured.found)
+        self._sources = sources
 
     def entries(self, key: InputKey) -> memoryview:
         if isinstance(key, str):
-            return self._files.entries(key) if key else memoryview(self._configured.entries)
+            entries = self._files.entries(key) if key else memoryview(self._configured.entries)
+            return without_children(entries, self._children[key]) if key in self._children else entries
         (number, file), soa = key, None
         if file:
             apex = self._configured.zones[number][0]
@@ -95,3 +99,22 @@ class NameInputs:
                 raise SegmentError(f"{self._files.directory / file}: damaged: it has no SOA")
             self.floors[zone_id(apex)] = int.from_bytes(soa[1][-20:-16])
         return memoryview(self._configured.apex_entries(number, soa) if file or number not in self._found else b"")
+
+    @cached_property
+    def _children(self) -> dict[str, set[bytes]]:
+        """The zones that are served below each zone's file, which may have been parsed without regard to them."""
+        zones = enumerate(zip(self._configured.zones, self._sources.files, strict=True))
+        files = {apex: file for number, ((apex, _), file) in zones if file or number not in self._found}
+        return {file: set(below) for apex, below in zones_below(files).items() if (file := files[apex])}
+
+
+def zones_below(apexes: Collection[bytes]) -> dict[bytes, list[bytes]]:
+    """Returns, for each apex that has any, the others that are below it."""
+    below, sizes = dict[bytes, list[bytes]](), set(map(len, apexes))
+    for apex in apexes:
+        at = apex[0] + 1
+        while at < len(apex):
+            if len(apex) - at in sizes and apex[at:] in apexes:
+                below.setdefault(apex[at:], []).append(apex)
+            at += apex[at] + 1
+    return below

@@ -50,7 +50,7 @@ class Base:
 
     @cached_property
     def inputs(self) -> list[memoryview]:
-        return list(map(NameInputs(self._files, self._configured).entries, self.head.sources.keys))
+        return list(map(NameInputs(self._files, self._configured, self.head.sources).entries, self.head.sources.keys))
 
     @cached_property
     def positions(self) -> dict[InputKey, range]:
@@ -94,7 +94,7 @@ class BuildOverlay(Job):
     def run(self, progress: Progress) -> Built:
         path, base, old = Path(self.path), self.base, self.previous.table
         files, pieces, work = EntriesFiles(path.parent), list[memoryview | range](), 0
-        inputs = NameInputs(files, self.configured)
+        inputs = NameInputs(files, self.configured, self.sources)
         for key in self.sources.keys:
             if key in base.positions:
                 pieces += [base.positions[key]] if base.positions[key] else []

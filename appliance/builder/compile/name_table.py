@@ -54,7 +54,7 @@ class BuildNames(Job):
 
     def _write(self, path: Path, sources: NameSources) -> tuple[int, Crowded, dict[int, int]]:
         """Its own function, so that the inputs are unmapped before the table is read."""
-        inputs = NameInputs(EntriesFiles(path.parent), self.configured)
+        inputs = NameInputs(EntriesFiles(path.parent), self.configured, sources)
         graph = NameGraph(self.hash_key, list(map(inputs.entries, sources.keys)), self.configured.ttl)
         if self.recipe:
             head, arrays = IndexHead(self.recipe, sources), graph.index_arrays()

@@ -6,6 +6,7 @@ from appliance.builder.compile.build_record import SourceKey
 from appliance.builder.compile.entries import ParseEntries
 from appliance.builder.compile.entries_files import ENTRIES_FORMAT
 from appliance.builder.compile.job import Job
+from appliance.builder.compile.name_inputs import zones_below
 from appliance.builder.plan.kind import Kind, ZoneApex
 from appliance.builder.plan.source import NewVersion, Source
 from appliance.config.schema import Config, Zone
@@ -15,17 +16,18 @@ from appliance.sources.hosts import Parsed
 from appliance.sources.text import Document
 from appliance.sources.zones.includes import find_includes
 from appliance.sources.zones.master_file import MAX_BYTES, parse_zone
-from shm.primitives.wire_names import ROOT, name_text, parent
+from shm.primitives.wire_names import name_text
 
 
 class ParseZone(ParseEntries):
     zones: tuple[bytes, ...]  # the zone's apex, and then those of the configured zones below it
     may_include: bool = False
+    found: tuple[bytes, ...] = ()  # the apexes of the zones below it that a glob has found
 
     tolerates_bad_keys = False
 
     def parse(self, document: Document) -> Parsed:
-        return parse_zone(document, self.zones[0], self.zones[1:], self.may_include)
+        return parse_zone(document, self.zones[0], self.zones[1:], self.may_include, self.found)
 
 
 class ZoneSource(Source):
@@ -34,12 +36,15 @@ class ZoneSource(Source):
     holds_names = needs_a_key = may_include = may_be_many = True
     may_have_checks = False
 
-    def __init__(self, zone: Zone, file: Location, apexes_below: Iterable[bytes]) -> None:
-        super().__init__(file, variant=_variant_of(zone), recipe=(bytes(zone.name), *apexes_below))
+    def __init__(self, zone: Zone, file: Location, configured_below: list[bytes], found_below: list[bytes]) -> None:
+        self._zones, self._found = (bytes(zone.name), *configured_below), tuple(found_below)
+        recipe = (*self._zones, b"", *self._found) if found_below else self._zones
+        super().__init__(file, variant=_variant_of(zone), recipe=recipe)
         self.is_optional = isinstance(zone, FoundZone)
 
     def job(self, new: NewVersion) -> Job:
-        return ParseZone(new.path, new.stamp, self.recipe, self.key.place == "file", documents=new.documents)
+        is_local = self.key.place == "file"
+        return ParseZone(new.path, new.stamp, self._zones, is_local, self._found, documents=new.documents)
 
     def included_files(self, path: str) -> list[str]:
         return find_includes(path, MAX_BYTES)
@@ -59,14 +64,14 @@ class Zones(Kind):
     @staticmethod
     def sources(config: Config) -> Iterable[Source]:
         """A glob that has not been expanded has none."""
-        zones = [zone for zone in config.zone if zone.name]
-        below: dict[bytes, list[bytes]] = {bytes(zone.name): [] for zone in zones}
-        for apex in below:
-            above = apex
-            while above != ROOT:
-                if (above := parent(above)) in below:
-                    below[above].append(apex)
-        return [ZoneSource(zone, zone.file, below[zone.name]) for zone in zones if zone.file]
+        zones = {bytes(zone.name): zone for zone in config.zone if zone.name}
+        below = zones_below(zones)
+        for apex, zone in zones.items():
+            configured, found = list[bytes](), list[bytes]()
+            for child in below.get(apex, ()):
+                (found if isinstance(zones[child], FoundZone) else configured).append(child)
+            if zone.file:
+                yield ZoneSource(zone, zone.file, configured, found)
 
 
 def _variant_of(zone: Zone) -> tuple[str, ...]:

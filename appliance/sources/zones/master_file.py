@@ -16,11 +16,13 @@ MAX_BYTES = 2**30  # of a zone's text, with what it includes and generates
 MAX_GENERATED = 2**24
 
 
-def parse_zone(document: Document, apex: bytes, children: Sequence[bytes], may_include: bool = False) -> Parsed:
-    """`children` are the zones below `apex` that shardns also serves. `may_include` is for a local file."""
-    rrsets = _Zone(RRsets(apex, children, set()), may_include).read(document, apex)
+def parse_zone(
+    document: Document, apex: bytes, children: Sequence[bytes], may_include: bool = False, found: Sequence[bytes] = ()
+) -> Parsed:
+    """`children` and `found` are the zones below `apex`, as for RRsets. `may_include` is for a local file."""
+    rrsets = _Zone(RRsets(apex, children, found, set()), may_include).read(document, apex)
     if rrsets.replaced:
-        rrsets = _Zone(RRsets(apex, children, rrsets.replaced), may_include).read(document, apex)
+        rrsets = _Zone(RRsets(apex, children, found, rrsets.replaced), may_include).read(document, apex)
     if lacking := rrsets.lacking():
         origin = name_text(apex).removesuffix(".")
         raise SourceError(f"{document.label}: no {lacking} record at {origin}.; is this that zone's file?")

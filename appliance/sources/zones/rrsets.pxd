@@ -12,7 +12,7 @@ cdef class RRsets(EntryList):
     cdef readonly set replaced
     cdef str label
     cdef bytes apex
-    cdef set children, ignored
+    cdef set children, found, ignored
     cdef dict repeats
     cdef uint32_t ordinal  # how many records have been added
     cdef bint has_soa, has_ns

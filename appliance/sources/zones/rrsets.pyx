@@ -31,12 +31,15 @@ cdef enum:
 cdef class RRsets(EntryList):
     """`children` are the zones below `apex` that are served too. Only their NS and DS records are taken.
 
+    `found` are those that a glob has found, which may have no good file. Their records are reported, but left to the
+    name table's builder to drop.
+
     A later CNAME, DNAME or SOA replaces an earlier one, which by then is encoded. So its ordinal is only noted in
     `replaced`, and the file has to be read again with those as `ignored`.
     """
 
-    def __init__(self, bytes apex not None, children, set ignored not None):
-        self.apex, self.children, self.ignored = apex, set(children), ignored
+    def __init__(self, bytes apex not None, children, found, set ignored not None):
+        self.apex, self.children, self.found, self.ignored = apex, {*children, *found}, set(found), ignored
         self.skipped, self.replaced, self.repeats = [], set(), {}
 
     def begin_file(self, str label not None):
@@ -72,7 +75,9 @@ cdef class RRsets(EntryList):
         if self.is_outside:
             return self.skip(line, "is outside the zone")
         if self.child and not (is_delegation and <size_t>len(self.child) == self.owner_size):
-            return self.skip(line, f"is in the zone {name_text(self.child)}., whose own records are served")
+            if self.child not in self.found:
+                return self.skip(line, f"is in the zone {name_text(self.child)}., whose own records are served")
+            self.skip(line, f"is in the zone {name_text(self.child)}., and counts only while that has no good file")
         return True
 
     cdef int add(self, uint16_t rtype, uint32_t ttl, Cursor rdata, Cursor canonical, uint32_t line) except -1:
