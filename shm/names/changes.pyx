@@ -1,12 +1,12 @@
 """The difference between two name tables, and how to undo it."""
 
-from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcmp
 
 from shm.names.table cimport FILTER_BYTES, GONE, NameTable, Node, Table, find_node
 from shm.names.walk cimport Walk, skip_rrsets, step, take_node, walk_layer, walk_table
 from shm.primitives.cursor cimport Cursor, cursor_over
-from shm.primitives.name cimport Name, hash_name, key_from_bytes, read_name
+from shm.primitives.name cimport Name, hash_name, is_at_or_below, key_from_bytes, read_name
 from shm.primitives.native cimport address_of
 from shm.primitives.siphash cimport HashKey
 
@@ -45,6 +45,26 @@ def with_nodes(NameTable table not None, bytes hash_key not None, list encoded n
     overlay.use(list(map(memoryview, arrays)), table)
     overlay.table.ancestor_depths = overlay.table.zone_depths = ~0ULL
     return overlay, list(nodes)
+
+
+def bearing_on(NameTable old not None, NameTable new not None, bytes hash_key, list owners, bytes apex, uint16_t roles):
+    """Return those of the owners that are at or below `apex`, and those that have one of `roles` in either table."""
+    cdef HashKey key
+    cdef Name name
+    cdef Node node
+    cdef uint16_t held
+    key_from_bytes(hash_key, &key)
+    inside, special = [], []
+    for owner in owners:
+        if read_name(owner, len(owner), &name):
+            hash_name(&name, &key, 0)
+            held = node.roles if find_node(&old.table, &name, name.depth, &node) else 0
+            held |= node.roles if find_node(&new.table, &name, name.depth, &node) else 0
+            if held & roles:
+                special.append(owner)
+            if is_at_or_below(cursor_over(&name.wire[0], name.size), cursor_over(apex, len(apex))):
+                inside.append(owner)
+    return inside, special
 
 
 cdef bytearray slots_for(dict nodes, bytes hash_key):

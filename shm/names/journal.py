@@ -10,7 +10,7 @@ from shm.segment import Format
 
 FORMAT = Format("journal", 1)
 
-MAX_NAMES = 20_000  # in one step, or in one zone's difference; past that, sending the whole zone costs less
+MAX_NAMES = 20_000  # in one step; past that, sending the whole zones costs less
 
 
 class Step(msgspec.Struct, array_like=True, frozen=True):

@@ -13,14 +13,16 @@ from dns.edns import ECSOption
 from msgspec.structs import replace
 
 from appliance.builder.kinds.table import FORMATS
-from shm.names.entries import count_entries, find_entries, labels_in, merge_documents
+from shm.names.changes import bearing_on, changed_nodes, with_nodes
+from shm.names.entries import count_entries, find_entries, labels_in, merge_documents, without_children
 from shm.names.graph import NameGraph
 from shm.names.table import NameTable
 from shm.names.writer import write_name_table
 from shm.names.zone_digests import zone_digests
-from shm.names.zone_walk import nodes_under, rrsets_of
+from shm.names.zone_walk import nodes_under, patterns_about, rrsets_of
 from shm.segment import Format, Segment, SegmentError, write_segment
 from tests.fuzz.served import QUESTIONS, TRUSTED, Served, query_for
+from workers.transfers.records import ZoneRecords
 
 _WORDS = (b"\xff\xff\xff\xff", b"\0\0\0\x80", bytes(8))
 
@@ -59,6 +61,7 @@ class Arrays:
         self._queries = [query_for(*question).to_wire() for question in QUESTIONS]
         self._queries.append(query_for("cdn.z.test", "A", options=[ECSOption("10.4.34.0", 24)]).to_wire())
         manifest, route = served.manifest, served.manifest.routes[0]
+        self._whole_names = manifest.names
         self._uses = {
             manifest.names: self._use_names,
             manifest.serials: lambda: self._ask(serials="fuzzed"),
@@ -94,12 +97,18 @@ class Arrays:
         zone_digests(table, key)
         list(nodes_under(table, b"\0"))
         rrsets_of(table, key, b"\1z\4test\0")
+        list(patterns_about(table, b"\1z\4test\0"))
+        list(ZoneRecords(self._served.engine.view, b"\1z\4test\0").stored())
+        whole = NameTable(self._served.directory / self._whole_names)
+        undone, owners = with_nodes(whole, key, list((changed_nodes(table, whole, key) or {}).values()))
+        bearing_on(undone, whole, key, owners, b"\4test\0", 0xFF)
 
     def _use_entries(self):
         (entries,) = Segment(self._path, self._form).arrays
         assert len(labels_in(entries)) == count_entries(entries, headings=True)
         assert b"".join(merge_documents(entries, {})) == entries
         merge_documents(entries, {"hosts": b""})
+        without_children(entries, {b"\1z\4test\0"})
         find_entries(entries, b"\1h\1z\4test\0")
         with contextlib.suppress(ValueError):
             write_name_table(self._path.with_name("built"), NameGraph(self._served.manifest.hash_key, [entries], 60))

@@ -139,6 +139,8 @@ def test_tsig(appliance, monkeypatch):
         with appliance.connect() as sock:
             sock.send(query.to_wire())
             reply = dns.message.from_wire(sock.recv(512), keyring=False)
+        if reply.mac:
+            assert abs(reply.tsig[0].time_signed - query.tsig[0].time_signed) < 60
         return outcome(reply), reply.tsig_error, bool(reply.mac)
 
     assert transfer(serve(appliance, ALLOW + SIGNED), "z.test") == "REFUSED"

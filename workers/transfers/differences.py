@@ -6,8 +6,8 @@ The journal gives the name table as it was then. Both tables are asked for the r
 from collections.abc import Generator, Iterator
 
 from shm.board.board import Board
-from shm.names.changes import with_nodes
-from shm.names.journal import MAX_NAMES, Step
+from shm.names.changes import bearing_on, with_nodes
+from shm.names.journal import Step
 from shm.names.table import Pseudo, Role
 from shm.primitives.rrset import AAAA, NS, A
 from shm.primitives.wire_names import address_of_reverse_name, suffixes
@@ -17,7 +17,10 @@ from workers.transfers.contents import Record, RRsets, ZoneContents
 # A change in these roles may change which records patterns generate for names that have not changed themselves.
 _PATTERN_ROLES = Role.PATTERNS | Role.GENERATOR
 _BORDER_ROLES = Role.CUT | Role.REDIRECT | Role.HOSTS_BELOW
+_SPECIAL_ROLES = _PATTERN_ROLES | _BORDER_ROLES | Role.ZONE | Role.OPEN_ZONE
+_MAX_NAMES = 10_000  # nothing is sent until all are compared, and a secondary may wait only five seconds
 _NAMES_A_TURN = 8
+_SORTED_A_TURN = 64
 
 
 def difference(new: ZoneContents, board: Board, serial: int) -> Generator[None, None, list[Record] | None]:
@@ -38,15 +41,18 @@ def difference(new: ZoneContents, board: Board, serial: int) -> Generator[None, 
     if not (old.soa and new.soa):
         return None
     old.blocks, old.generating, changed = new.blocks, new.generating, {new.apex}
-    for number, owner in enumerate(owners):
-        names = suffixes(owner)
-        roles = _PATTERN_ROLES | (_BORDER_ROLES if new.apex in names and (new.blocks or new.generating) else 0)
-        if _shape(old.rrsets_of(owner), roles) != _shape(new.rrsets_of(owner), roles) or len(changed) > MAX_NAMES:
-            return None
-        if new.apex in names:  # with the names above it, since it may be a child zone's glue
+    for at in range(0, len(owners), _SORTED_A_TURN):
+        some = owners[at : at + _SORTED_A_TURN]
+        inside, special = bearing_on(table, view.names, view.manifest.hash_key, some, new.apex, _SPECIAL_ROLES)
+        for owner in special:
+            roles = _PATTERN_ROLES | (_BORDER_ROLES if owner in inside and (new.blocks or new.generating) else 0)
+            if _shape(old.rrsets_of(owner), roles) != _shape(new.rrsets_of(owner), roles):
+                return None
+        for names in map(suffixes, inside):  # with the names above it, since it may be a child zone's glue
             changed.update(names[names.index(new.apex) :])
-        if not number % _NAMES_A_TURN:
-            yield None
+        if len(changed) > _MAX_NAMES:
+            return None
+        yield None
     deleted, added = list[Record](), list[Record]()
     for number, owner in enumerate(sorted(changed)):
         before, now = dict.fromkeys(_records_at(old, owner)), dict.fromkeys(_records_at(new, owner))

@@ -72,7 +72,7 @@ class OutgoingTransfers:
             yield self._signed_answer(query, client, stream)
         elif key and not query.had_tsig:
             yield self._refusal(query, client, dns.rcode.REFUSED, "it is not signed")
-        elif self._transfers >= MAX_TRANSFERS:
+        elif stream and self._transfers >= MAX_TRANSFERS:
             yield self._refusal(query, client, dns.rcode.SERVFAIL, "too many are running")
         else:
             self._transfers += 1
@@ -102,7 +102,11 @@ class OutgoingTransfers:
             self._engine.count_secondary(question.rdtype, dns.rcode.NOERROR)
             theirs, soa = _serial_in(query), [zone.encode(zone.soa)]
             changes = None if theirs is None else (yield from difference(zone, self._board, theirs))
-            yield from _messages(query, chain(soa, map(zone.encode, changes) if changes else zone.records(), soa))
+            try:
+                yield from _messages(query, chain(soa, map(zone.encode, changes) if changes else zone.records(), soa))
+            except GeneratorExit:
+                log.warning("the transfer of %s to %s was cut off", question.name, client_text(client))
+                raise
             since = f", as changes since serial {theirs}" if changes else ""
             serial = _serial_of(zone.soa)
             log.info("transferred %s, serial %d, to %s%s", question.name, serial, client_text(client), since)
@@ -146,7 +150,11 @@ def _tsig_refusal(packet: bytes, key: dns.tsig.Key | None, error: dns.rcode.Rcod
         with contextlib.suppress(*_TSIG_ERRORS):
             dns.tsig.validate(packet, key, name, signature, signature.time_signed, b"", start)
             response.use_tsig(key, original_id=query.id, tsig_error=error, other_data=int(time.time()).to_bytes(6))
-            response.request_mac = signature.mac
+            unsigned, response.tsig = response.tsig, None
+            assert unsigned
+            theirs = signature.time_signed  # so that the client can verify the reply (RFC 8945 section 5.2.3)
+            signed = dns.tsig.sign(response.to_wire(), key, unsigned[0], theirs, signature.mac)[0]
+            response.tsig, response.want_tsig_sign = dns.rrset.from_rdata(name, 0, signed), False
             return response
         error = dns.rcode.BADSIG
     response.tsig = dns.rrset.from_rdata(name, 0, signature.replace(mac=b"", error=error, other=b""))
