@@ -16,10 +16,11 @@ from appliance.builder.compile.build_record import Built, SourceKey
 from appliance.builder.compile.segment_dir import SegmentDir, delete
 from appliance.builder.fetch.feed import Feed, commit
 from appliance.builder.fetch.fetcher import Fetcher
+from appliance.builder.fetch.files import Files
 from appliance.builder.fetch.place import FetchContext
 from appliance.builder.fetch.schedule import follow, keep_running
 from appliance.builder.fetch.store_keys import RECONCILE_SECONDS, StoreKeys
-from appliance.builder.globs import follow_globs
+from appliance.builder.globs import Globs
 from appliance.builder.plan.plan import Plan
 from appliance.builder.publish.merge import Merge, is_due
 from appliance.builder.publish.name_tables import NameTables
@@ -109,7 +110,8 @@ class Builder:
             self._started.set()
             self._tasks.create_task(self._settle_serials())
             self._tasks.create_task(self._merge_overlays())
-            self._tasks.create_task(follow_globs(lambda: self.plan, self._put_in_force, self._configuring))
+            globs = Globs(lambda: self.plan, self._put_in_force, fetcher.place(Files))
+            self._tasks.create_task(globs.follow(self._configuring))
 
     async def reload(self, plan: Plan, on_accepted: Callable[[], Awaitable[list[str]]]) -> list[str]:
         """Puts `plan` in force and reads every source again. Returns the errors of sources left at older versions.

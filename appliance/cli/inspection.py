@@ -32,7 +32,7 @@ async def _check(invocation: Invocation) -> Result:
         errors = [error for feed in feeds for error in feed.errors] + served.names.refused + served.plan.errors
         errors += [each.text for each in findings if each.is_error]
         warnings = [each.text for each in findings if not each.is_error]
-        warnings += [warning for kind in served.plan.kinds for warning in kind.warnings]
+        warnings += [warning for kind in served.plan.kinds for warning in kind.warnings] + served.plan.warnings
         report = CheckReport(not errors, join_errors(errors), source_reports(feeds), warnings)
     return Result(report, render.check(report), report.error)
 

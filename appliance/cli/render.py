@@ -64,8 +64,12 @@ def status(report: StatusReport) -> Iterator[str]:
     for number, worker in enumerate(report.workers):
         state = f"pid {worker.pid}, generation {worker.generation}" if worker.pid else "waiting to restart"
         yield f"worker {number}: {state}, {worker.queries:,} queries, {worker.restarts} restarts"
-    for source in report.sources:
+    shown = [each for each in report.sources if each.kind != "zone" or each.error or each.skipped or each.progress]
+    shown = shown if len(report.sources) - len(shown) > _ZONES_SHOWN else report.sources
+    for source in shown:
         yield from _source(source)
+    if quiet := len(report.sources) - len(shown):
+        yield f"zone files: {quiet:,} more, with nothing to report"
     zones = report.zones[:_ZONES_SHOWN]
     yield from (f"zone {zone.name}: serial {zone.serial}" for zone in zones)
     if report.zone_count > len(zones):

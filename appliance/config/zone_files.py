@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Collection, Iterator
+from os.path import normpath
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,36 +24,47 @@ class FoundZone(Zone, frozen=True):
 class Zones(NamedTuple):
     zones: list[Zone]  # all of them, with no glob left
     errors: list[str]  # about the files that are left out, and the folders that cannot be read
+    warnings: list[str]
 
 
 def find_zones(config: Config, known: Collection[str] = ()) -> Zones:
     """A zone with a table of its own is not found again, and nor is its file.
 
-    `known` has the paths of the files that have been served. They stand in for a folder that cannot be read. If none of
-    them is in it, this raises OperatorError.
+    `known` has the paths of the files that have been served. Such a file wins over another for the same zone. They
+    also stand in for a folder that cannot be read. If none of them is in it, this raises OperatorError.
     """
-    zones, errors = [zone for zone in config.zone if zone.name], list[str]()
-    names, files = {zone.name for zone in zones}, {zone.file.target for zone in zones if zone.file}
-    found: dict[DomainName, str] = {}
-    for zone in config.zone:
-        for file, text in _matches(zone.file, known, errors) if zone.file and not zone.name else ():
+    zones, errors, warnings = [zone for zone in config.zone if zone.name], list[str](), list[str]()
+    names, files = {zone.name for zone in zones}, {normpath(zone.file.target) for zone in zones if zone.file}
+    found: dict[DomainName, FoundZone] = {}
+    for zone, glob in _globs(config):
+        if not (matches := list(_matches(glob, known, errors))):
+            warnings.append(f"{glob.label}: it matches no file")
+        for file, text in matches:
+            if files and normpath(file.target) in files:
+                continue
             try:
                 name = DomainName(text.replace("@", "/"))  # as in gdnsd, since no file's name can have a slash
             except ValueError as error:
                 errors.append(f"{file.label}: it is left out, since {error}")
                 continue
-            if name in found:
-                errors.append(f"{file.label}: it is left out, since zone {name_text(name)} is in {found[name]}")
-            elif name not in names and file.target not in files:
-                found[name] = file.label
-                zones.append(FoundZone(name, file, zone.fallthrough))
-    return Zones(zones, errors)
+            if name in found and (other := found[name].file):
+                kept, left = (file, other) if file.target in known and other.target not in known else (other, file)
+                errors.append(f"{left.label}: it is left out, since zone {name_text(name)} is in {kept.label}")
+                if kept is other:
+                    continue
+            if name not in names:
+                found[name] = FoundZone(name, file, zone.fallthrough)
+    return Zones([*zones, *found.values()], errors, warnings)
 
 
-def folder_stamps(config: Config) -> list[tuple[int, int] | None]:
-    """Has a value for each glob, which changes when a file comes or goes. It is None for a folder that is not there."""
+def glob_folders(config: Config) -> list[Path]:
+    return [Path(glob.target).parent for _, glob in _globs(config)]
+
+
+def folder_stamps(folders: list[Path]) -> list[tuple[int, int] | None]:
+    """Has a value for each folder, which changes when a file comes or goes. It is None for one that is not there."""
     stamps: list[tuple[int, int] | None] = []
-    for folder in (Path(zone.file.target).parent for zone in config.zone if zone.file and not zone.name):
+    for folder in folders:
         try:
             status = folder.stat()
         except OSError:
@@ -61,6 +73,10 @@ def folder_stamps(config: Config) -> list[tuple[int, int] | None]:
             is_fresh = abs(time.time() - status.st_ctime) < _TICK_SECONDS
             stamps.append((status.st_ino, 0 if is_fresh else status.st_ctime_ns))
     return stamps
+
+
+def _globs(config: Config) -> list[tuple[Zone, Location]]:
+    return [(zone, zone.file) for zone in config.zone if zone.file and not zone.name]
 
 
 def _matches(glob: Location, known: Collection[str], errors: list[str]) -> Iterator[tuple[Location, str]]:

@@ -1,9 +1,13 @@
 """A `[[zone]]` whose file is a glob."""
 
+import asyncio
 import shutil
 
 import pytest
 
+from appliance.builder.globs import Globs
+from appliance.builder.kinds.table import make_plan
+from appliance.config.load import Flags, find_origin, parse_config
 from tests.rig.appliance import outcome
 from tests.rig.machine import eventually
 
@@ -78,7 +82,9 @@ def test_which_files_match_and_what_their_zones_are_called(appliance, zones):
         (zones / name).write_text(zone(2))
     (zones / "folder.zone").mkdir()
     (zones / "link.test.zone").symlink_to("one.test.zone")
-    appliance.configure(f'{GLOB}[[zone]]\nname = "named.test"\n[[zone]]\nname = "own.test"\nfile = "zones/own.zone"')
+    appliance.configure(
+        f'{GLOB}[[zone]]\nname = "named.test"\n[[zone]]\nname = "own.test"\nfile = "zones/../zones/own.zone"'
+    )
     appliance.start()
     served = {"0/26.2.0.192.in-addr.arpa", "link.test", "named.test", "one.test", "own.test"}
     assert {each["name"] for each in appliance.status()["zones"]} == served
@@ -97,11 +103,73 @@ def test_each_of_many_zones_is_followed_and_the_disk_keeps_only_what_is_served(a
     eventually(
         lambda: [*appliance.lookup("www.z999.test"), *appliance.lookup("www.z998.test")] == ["192.0.2.7", "192.0.2.8"]
     )
+    (zones / "z997.test.zone").write_text("")
+    eventually(lambda: "z997" in all_errors(appliance))
+    lines = appliance.run("status").stdout.splitlines()
+    assert len(lines) < 50
+    assert "zone files: 2,500 more, with nothing to report" in lines
+    assert "zones/z997.test.zone: no SOA" in "".join(lines)
     segments = appliance.segments
     assert len(list(segments.iterdir())) < 30
     for path in zones.glob("z*"):
         path.unlink()
     eventually(lambda: len(appliance.status()["zones"]) == 1 and len(list(segments.glob("bundle*"))) == 1)
+
+
+def test_a_parent_loses_its_records_only_to_a_child_that_is_served(appliance, zones):
+    def answers():
+        return [outcome(appliance.ask(f"{name}.kid.one.test")) for name in ("www", "old", "any.star")]
+
+    parent = zone(1) + "".join(f"{name}.kid A 192.0.2.9\n" for name in ("www", "old", "*.star"))
+    (zones / "one.test.zone").write_text(parent)
+    (zones / "kid.one.test.zone").touch()
+    appliance.start()
+    assert answers() == 3 * [["192.0.2.9"]]
+    assert "one.test.zone:5: www.kid.one.test. is in the zone kid.one.test." in appliance.run("check").stdout
+    (zones / "kid.one.test.zone").write_text(zone(2))
+    eventually(lambda: answers() == [["192.0.2.2"], "NXDOMAIN", "NXDOMAIN"])
+    (zones / "kid.one.test.zone").unlink()
+    eventually(lambda: answers() == 3 * [["192.0.2.9"]])
+
+    (zones / "one.test.zone").write_text(parent + "bad A 1")
+    eventually(lambda: "one.test.zone:8" in all_errors(appliance))
+    appliance.write("kid", zone(3))
+    appliance.configure(f'{GLOB}[[zone]]\nname = "kid.one.test"\nfile = "kid"')
+    appliance.run("reload")
+    assert answers() == [["192.0.2.3"], "NXDOMAIN", "NXDOMAIN"]
+
+
+def test_a_second_file_does_not_take_a_zone_over(appliance, zones):
+    appliance.start()
+    (zones / "ONE.test.zone").write_text(zone(2))
+    eventually(lambda: "zones/ONE.test.zone: it is left out" in all_errors(appliance))
+    appliance.stop()
+    assert appliance.start().lookup("www.one.test") == ["192.0.2.1"]
+
+
+def test_the_first_file_of_a_folder_waits_for_its_writer(appliance, zones):
+    (zones / "one.test.zone").unlink()
+    assert appliance.report("check")["warnings"] == ["zones/*.zone: it matches no file"]
+    appliance.start()
+    eventually(lambda: "it matches no file" in appliance.log)
+    with (zones / "one.test.zone").open("w") as file:
+        print(zone(1), file=file, flush=True)
+        eventually(lambda: "has not closed it" in all_errors(appliance))
+        assert outcome(appliance.ask("www.one.test")) == "REFUSED"
+    eventually(lambda: appliance.lookup("www.one.test") == ["192.0.2.1"])
+
+
+def test_a_file_must_be_missing_twice_before_its_zone_goes(appliance, zones):
+    async def run():
+        plans = [make_plan(parse_config(find_origin(str(appliance.config), Flags("/"))))]
+        globs = Globs(lambda: plans[-1], lambda plan: asyncio.to_thread(plans.append, plan), None)
+        for exists in (False, True, False, False):
+            assert len(plans) == 1
+            (zones / "one.test.zone").touch() if exists else (zones / "one.test.zone").unlink(missing_ok=True)
+            await globs._look_again(plans[-1])
+        assert not plans[-1].zones
+
+    asyncio.run(run())
 
 
 @pytest.mark.parametrize(

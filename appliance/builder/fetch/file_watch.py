@@ -140,6 +140,14 @@ class FileWatch:
             due = {path for path in due if path in polled and polled[path].seen != polled[path].reported}
             await asyncio.sleep(_POLL_SECONDS)
 
+    def watch_folder(self, folder: str) -> str:
+        """Returns its real path."""
+        real = os.path.realpath(folder)
+        with contextlib.suppress(OSError):
+            if self._inotify:
+                self._inotify.add_watch(real, _EVENTS)
+        return real
+
     def _begin(self, path: str, stamp: str | None, folders: dict[str, str], due: set[str]) -> _Polled:
         """Begins to poll a file, which is known to be served with this stamp, or else is `due`."""
         if stamp is None:
@@ -155,10 +163,7 @@ class FileWatch:
         is_link = not status or stat.S_ISLNK(status.st_mode)
         folder, name = os.path.split(os.path.realpath(path) if is_link else path)
         if folder not in folders:
-            folders[folder] = os.path.realpath(folder)
-            with contextlib.suppress(OSError):
-                if self._inotify:  # in each poll, since a directory that was made anew has lost its watch
-                    self._inotify.add_watch(folders[folder], _EVENTS)
+            folders[folder] = self.watch_folder(folder)  # in each poll, since one that was made anew has lost its watch
         file = f"{folders[folder].rstrip('/')}/{name}"
         if file not in self._whole_sizes:
             size = status.st_size if status and not is_link else file_size(file)

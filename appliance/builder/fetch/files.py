@@ -5,6 +5,7 @@ import os
 import stat
 import time
 from collections.abc import Awaitable
+from pathlib import Path
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -139,7 +140,8 @@ class Files(Place):
 
         def changed(path: str) -> None:
             for feed in self._readers[path]:
-                wake(feed)
+                if not feed.source.is_optional or os.path.lexists(feed.key.target):  # else its glob will drop it
+                    wake(feed)
 
         def waiting(path: str, is_open: bool) -> None:
             for feed in self._readers[path]:
@@ -147,6 +149,11 @@ class Files(Place):
                     feed.progress = _WAITING if is_open else None
 
         await self._watch.poll(self._readers, served, changed, waiting)
+
+    def watch_folders(self, folders: list[Path]) -> None:
+        """Has writers noticed in these folders, also while no source is in them."""
+        for folder in folders:
+            self._watch.watch_folder(str(folder))
 
     async def run(self) -> None:
         await self._watch.listen()

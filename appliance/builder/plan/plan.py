@@ -12,7 +12,7 @@ from appliance.builder.compile.name_inputs import ConfiguredNames
 from appliance.builder.plan.kind import Kind
 from appliance.builder.plan.source import Source
 from appliance.config.schema import Config
-from appliance.config.zone_files import find_zones, folder_stamps
+from appliance.config.zone_files import find_zones, folder_stamps, glob_folders
 
 _Kind = TypeVar("_Kind", bound=Kind)
 
@@ -21,6 +21,7 @@ class Plan:
     def __init__(self, config: Config, kinds: Sequence[type[Kind]], known: Collection[SourceKey] = ()) -> None:
         """`known` has the sources that have been served. Raises OperatorError if a kind refuses the configuration."""
         self.written = config  # as the operator wrote it; in `config`, the zones that a glob has found stand for it
+        self.folders = glob_folders(config)
         self._find_zones(known)
         self._combine([kind(self.config) for kind in kinds])
 
@@ -32,10 +33,11 @@ class Plan:
         return plan
 
     def _find_zones(self, known: Collection[SourceKey]) -> None:
-        self.config, self.errors = self.written, list[str]()
-        self.folder_stamps = folder_stamps(self.written)
+        self.config, self.errors, self.warnings = self.written, list[str](), list[str]()
+        self.folder_stamps = folder_stamps(self.folders)
         if self.folder_stamps:
-            zones, self.errors = find_zones(self.written, [key.target for key in known if key.place == "file"])
+            files = {key.target for key in known if key.place == "file"}
+            zones, self.errors, self.warnings = find_zones(self.written, files)
             self.config = msgspec.structs.replace(self.written, zone=zones)
 
     def _combine(self, kinds: list[Kind]) -> None:
