@@ -154,7 +154,7 @@ class Zone(Section, frozen=True):
         if self.name:
             return
         if not (self.file and self.file.place == "file" and "*" in self.file.label):
-            raise ConfigError('it needs a name, or a file such as "zones/*.zone" whose * stands for the names')
+            raise ConfigError('name is missing, and file is no glob such as "zones/*.zone"; give a name in quotes')
         if self.file.label.count("*") > 1 or "*" not in Path(self.file.label).name:
             raise ConfigError("it can have only one *, in the name of the file and not of a folder", "file")
 

@@ -175,9 +175,9 @@ def test_a_file_must_be_missing_twice_before_its_zone_goes(appliance, zones):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        ("fallthrough = true", "it needs a name"),
-        ('file = "zones/one.test.zone"', "it needs a name"),
-        ('file = "store:/zones/*"', "it needs a name"),
+        ("fallthrough = true", "name is missing"),
+        ('file = "zones/one.test.zone"', "name is missing"),
+        ('file = "store:/zones/*"', "name is missing"),
         ('file = "*/db"', "only one *"),
         ('file = "zones/*.*"', "only one *"),
         ('file = "zones/*.zone"', "zones/*.zone: No such file"),

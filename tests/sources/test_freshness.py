@@ -1,5 +1,6 @@
 """Files and URLs that change."""
 
+import asyncio
 import contextlib
 import gzip
 import os
@@ -12,6 +13,9 @@ import time
 
 import pytest
 
+from appliance.errors import OperatorError
+from appliance.protocol.client import call
+from appliance.protocol.messages import ReloadReport
 from tests.rig.appliance import SHARDNS
 from tests.rig.machine import eventually
 from tests.rig.web import Authority, response, web_server
@@ -175,7 +179,8 @@ def test_a_download_that_loses_nearly_all_its_rules_is_held_back_until_it_is_acc
     assert "held back" in appliance.run("reload").stderr
     assert "held back" in error_of(appliance)
     site.reply = response(b"Unauthorized")  # not what the operator saw and accepts
-    assert "held back" in appliance.run("reload", "--accept", url).stderr
+    with pytest.raises(OperatorError, match="held back"):  # with no process to start, so no retry comes first
+        asyncio.run(call(appliance.directory / "state", "Reload", [url], ReloadReport, None))
     site.reply = names(50)
     appliance.run("reload")
     appliance.report("reload", "--accept", url)

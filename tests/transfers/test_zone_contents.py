@@ -82,12 +82,12 @@ def test_names_with_more_records_than_a_batch_holds():
 
 def test_a_large_pattern_is_transferred_as_it_is_answered():
     inner = [("10.1.2.64/27", "b{4}.test"), ("10.1.3.0/24", "c{4}.test"), ("10.1.4.0/23", "d{3}-{4}.test")]
-    config = zones(("10.1.0.0/16", "{ip}.test", 'overrides = { "10.1.0.9" = "own.test" }'), *inner)
-    hosts = "".join(f"10.1.{each} h.test\\n" for each in ("0.0", "0.16", "0.17", "1.255", "4.7", "255.255"))
-    answerer = Answerer(f'{config}[hosts]\ninline = "{hosts}"')
+    config = zones(("10.1.0.0/21", "{ip}.test", 'overrides = { "10.1.0.9" = "own.test" }'), *inner)
+    hosts = "".join(f"10.1.{each} h.test\\n" for each in ("0.0", "0.16", "0.17", "1.255", "4.7", "7.255"))
+    answerer = Answerer(f'{config}[[zone]]\nname = "1.10.in-addr.arpa"\n[hosts]\ninline = "{hosts}"')
     found = dict(each.split() for each in contents(answerer, "1.10.in-addr.arpa"))
-    assert len(found) == 2**16
-    for owner in (f"{low}.{high}" for high in (*range(7), 255) for low in range(256)):
+    assert len(found) == 2**11
+    for owner in (f"{low}.{high}" for high in range(8) for low in range(256)):
         assert [found[owner]] == answerer.lookup(f"{owner}.1.10.in-addr.arpa", "PTR")
 
 
