@@ -53,7 +53,7 @@ def transferring(apex: str) -> Iterator[None]:
 
     def take() -> None:
         os.sched_setaffinity(0, {cores()[1]})
-        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))  # so that it never holds up the client
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))  # so that it does not interrupt the client
         query, room = dns.message.make_query(apex, "AXFR").to_wire(prepend_length=True), bytearray(2**20)
         with socket.create_connection(("127.0.0.1", _PORT), 30) as sock:
             sock.sendall(1000 * query)
