@@ -31,6 +31,7 @@ cdef enum:
     ADDRESSES_AT_ONCE = 128
     SIBLINGS_AT_ONCE = 8
     IPV4_DEPTH = 6  # of an address's reverse name
+    MAX_POINTER_BYTES = 2 * MAX_NAME + 12
     QUESTION_POINTER = 0xC00C
 
 
@@ -213,7 +214,9 @@ cdef class ZoneRecords:
             prefetch_slot(&self.generation.names, &names[number])
         address[3] = first
         for number in range(count):
-            if self.writer.left < 2 * MAX_NAME + 12 or find_node(&self.generation.names, &names[number], IPV4_DEPTH, &node):
+            if self.writer.left < MAX_POINTER_BYTES:
+                return number
+            if find_node(&self.generation.names, &names[number], IPV4_DEPTH, &node):
                 return number
             records = find_pointers(self.generation, &self.found, address, room)
             self.put_rrset(cursor_over(&names[number].wire[0], names[number].size), False, &records)
