@@ -25,7 +25,7 @@ def test_a_start_serves_the_good_lines_and_only_a_new_bad_line_holds_up_an_edit(
     appliance.start()
 
     appliance.write("hosts", "192.0.2.1 c.test\n" + REAL.replace(" ", "\t"))
-    eventually(lambda: appliance.lookup("c.test") == ONE)
+    eventually(lambda: appliance.all_answer("c.test", ONE))
     assert appliance.report("check")["sources"][0]["skipped"] == 2
     appliance.report("reload")
 

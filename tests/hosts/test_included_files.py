@@ -26,15 +26,15 @@ def test_included_files_are_watched_like_the_zones_own(appliance):
     eventually(lambda: f"{parts}/one:2: '$INCLUDE': {parts}/two: No such file" in errors(appliance))
     assert appliance.lookup("a.z.test") == ["192.0.2.1"]
     (parts / "two").write_text("\nb A 192.0.2.3")
-    eventually(lambda: appliance.lookup("b.sub.z.test") == ["192.0.2.3"])
+    eventually(lambda: appliance.all_answer("b.sub.z.test", ["192.0.2.3"]))
     assert f"{parts}/two:2" in appliance.run("explain", "b.sub.z.test").stdout
 
     appliance.stop()
     (parts / "two").write_text("b A 192.0.2.4")
     appliance.start()
-    eventually(lambda: appliance.lookup("b.sub.z.test") == ["192.0.2.4"])
+    eventually(lambda: appliance.all_answer("b.sub.z.test", ["192.0.2.4"]))
     (parts / "two").write_text("b A 192.0.2.5")
-    eventually(lambda: appliance.lookup("b.sub.z.test") == ["192.0.2.5"])
+    eventually(lambda: appliance.all_answer("b.sub.z.test", ["192.0.2.5"]))
 
 
 def test_a_download_includes_nothing(appliance):

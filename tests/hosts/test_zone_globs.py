@@ -35,12 +35,12 @@ def test_zones_come_change_and_go_with_their_files(appliance, zones):
     appliance.start()
     with appliance.answering_throughout("www.one.test", ["192.0.2.1"]):
         (zones / "Two.Test.zone").write_text(zone(2), encoding="utf-16")
-        eventually(lambda: appliance.lookup("www.two.test") == ["192.0.2.2"])
+        eventually(lambda: appliance.all_answer("www.two.test", ["192.0.2.2"]))
         assert outcome(appliance.ask("no.two.test")) == "NXDOMAIN"
         (zones / "Two.Test.zone").write_text(zone(3))
-        eventually(lambda: appliance.lookup("www.two.test") == ["192.0.2.3"])
+        eventually(lambda: appliance.all_answer("www.two.test", ["192.0.2.3"]))
         (zones / "Two.Test.zone").rename(zones / "bücher.test.zone")
-        eventually(lambda: appliance.lookup("www.xn--bcher-kva.test") == ["192.0.2.3"])
+        eventually(lambda: appliance.all_answer("www.xn--bcher-kva.test", ["192.0.2.3"]))
         assert outcome(appliance.ask("www.two.test")) == "REFUSED"
 
 
@@ -58,7 +58,7 @@ def test_a_bad_file_holds_up_no_other_and_makes_no_zone(appliance, zones):
         assert "since zone one.test is in zones/one.test..zone" in text
 
     (zones / "bad.test.zone").write_text(zone(2))
-    eventually(lambda: appliance.lookup("www.bad.test") == ["192.0.2.2"])
+    eventually(lambda: appliance.all_answer("www.bad.test", ["192.0.2.2"]))
     (zones / "bad.test.zone").write_text("")
     eventually(lambda: "zones/bad.test.zone" in all_errors(appliance))
     appliance.stop()
@@ -156,7 +156,7 @@ def test_the_first_file_of_a_folder_waits_for_its_writer(appliance, zones):
         print(zone(1), file=file, flush=True)
         eventually(lambda: "has not closed it" in all_errors(appliance))
         assert outcome(appliance.ask("www.one.test")) == "REFUSED"
-    eventually(lambda: appliance.lookup("www.one.test") == ["192.0.2.1"])
+    eventually(lambda: appliance.all_answer("www.one.test", ["192.0.2.1"]))
 
 
 def test_a_file_must_be_missing_twice_before_its_zone_goes(appliance, zones):

@@ -41,7 +41,7 @@ def test_a_file_is_picked_up_after_a_rename_a_write_and_a_swapped_link(appliance
     appliance.write("elsewhere", "c.test")
     (appliance.directory / "link").symlink_to("elsewhere")
     (appliance.directory / "link").replace(rules)
-    eventually(lambda: appliance.lookup("c.test") == SUNK)
+    eventually(lambda: appliance.all_answer("c.test", SUNK))
 
 
 def test_a_file_is_not_read_while_its_writer_pauses(appliance):
@@ -84,7 +84,7 @@ def test_a_reload_waits_for_the_writer_of_hosts_in_a_directory_that_was_made_ane
         print("192.0.2.3 a.test", file=file, flush=True)
         assert "its writer has not closed it yet" in appliance.run("reload").stderr
         assert appliance.lookup("b.test") == ["192.0.2.2"]
-    eventually(lambda: appliance.lookup("b.test") == "REFUSED")
+    eventually(lambda: appliance.all_answer("b.test", "REFUSED"))
 
 
 def test_a_link_to_itself_is_the_error_of_that_source_alone(appliance):
@@ -95,13 +95,13 @@ def test_a_link_to_itself_is_the_error_of_that_source_alone(appliance):
     rules.symlink_to("rules")
     eventually(lambda: "rules: Too many levels of symbolic links" in appliance.run("status").stdout)
     appliance.write("hosts", "192.0.2.1 host.test")
-    eventually(lambda: appliance.lookup("host.test") == ["192.0.2.1"])
+    eventually(lambda: appliance.all_answer("host.test", ["192.0.2.1"]))
     assert (appliance.lookup("a.test"), appliance.children("builder")) == (SUNK, builder)
     appliance.stop()
     assert appliance.start().lookup("a.test") == SUNK
     rules.unlink()
     appliance.write("rules", "b.test")
-    eventually(lambda: appliance.lookup("b.test") == SUNK)
+    eventually(lambda: appliance.all_answer("b.test", SUNK))
 
 
 @pytest.mark.parametrize("journal", ["DELETE", "WAL"])
@@ -110,7 +110,7 @@ def test_a_database_is_picked_up_while_its_writer_keeps_it_open(appliance, journ
         database.executescript(f"PRAGMA journal_mode = {journal}; CREATE TABLE domain (Domain)")
         appliance.serve_hosts("", LIST)
         database.executescript("INSERT INTO domain VALUES ('a.test')")
-        eventually(lambda: appliance.lookup("x.a.test") == SUNK)
+        eventually(lambda: appliance.all_answer("x.a.test", SUNK))
 
 
 class Site:
@@ -148,7 +148,7 @@ def test_a_url_is_refreshed_conditionally_and_kept_for_a_start_without_it(applia
     eventually(lambda: site.conditions.count('"1"') > 2 and appliance.lookup("a.test") == SUNK)
     generation = appliance.status()["generation"]
     site.reply = response(gzip.compress(gzip.compress(b"b.test")), Content_Encoding="gzip")
-    eventually(lambda: appliance.lookup("b.test") == SUNK)
+    eventually(lambda: appliance.all_answer("b.test", SUNK))
     site.reply = response(status=503)
     eventually(lambda: "HTTP status 503" in error_of(appliance))
     assert appliance.status()["generation"] == generation + 1
@@ -221,11 +221,11 @@ def test_a_server_that_hangs_holds_up_neither_the_start_nor_another_source(appli
     appliance.configure(f'[[blocklist]]\nsource = "{site.url}/list"\n' + LIST)
     assert appliance.start().lookup("b.test") == SUNK
     appliance.write("rules", "c.test")
-    eventually(lambda: appliance.lookup("c.test") == SUNK)
+    eventually(lambda: appliance.all_answer("c.test", SUNK))
     assert len(site.conditions) == 1
     site.reply = response(b"a.test\n")
     site.released.set()
-    eventually(lambda: appliance.lookup("a.test") == SUNK)
+    eventually(lambda: appliance.all_answer("a.test", SUNK))
 
 
 def test_https_is_verified(appliance):
