@@ -3,7 +3,8 @@
 import errno
 import socket
 
-from appliance.firewall.netlink import EXCLUSIVE, IN_NETWORK_ORDER, Message, Netlink, attribute, nested, text
+from appliance.firewall.netlink import EXCLUSIVE, IN_NETWORK_ORDER, Message, Netlink
+from appliance.system.netlink_attributes import attribute, nested, text
 
 _SUBSYSTEM = 6
 _ADD, _TEST, _HEADER = 9, 11, 12

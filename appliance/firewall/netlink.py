@@ -7,8 +7,10 @@ import itertools
 import os
 import socket
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
+
+from appliance.system.netlink_attributes import attribute, parse
 
 EXCLUSIVE, CREATE = 0x200, 0x400
 IN_NETWORK_ORDER = 0x4000
@@ -17,7 +19,6 @@ _NETLINK_NETFILTER = 12
 _REQUEST, _ACKNOWLEDGE, _DUMP = 1, 4, 0x300
 _ERROR, _DONE, _BATCH_BEGIN, _BATCH_END = 2, 3, 16, 17
 _BATCH_GENERATION = 1
-_NESTED = 0x8000
 _HEAD = struct.Struct("=IHHII")
 
 
@@ -27,31 +28,6 @@ class Message(NamedTuple):
     family: int
     attributes: bytes
     flags: int = 0
-
-
-def attribute(kind: int, data: bytes) -> bytes:
-    return struct.pack("=HH", 4 + len(data), kind) + data + bytes(-len(data) % 4)
-
-
-def nested(kind: int, *attributes: bytes) -> bytes:
-    return attribute(kind | _NESTED, b"".join(attributes))
-
-
-def text(kind: int, name: str) -> bytes:
-    return attribute(kind, name.encode() + b"\0")
-
-
-def parse(data: bytes) -> dict[int, bytes]:
-    """Parse netlink attributes into their data by type. If a type occurs more than once, the first is kept."""
-    return dict(reversed(list(split(data))))
-
-
-def split(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """Yield the type and the data of each netlink attribute."""
-    while len(data) >= 4:
-        size, kind = struct.unpack_from("=HH", data)
-        yield kind & 0x3FFF, data[4:size]
-        data = data[max(size + -size % 4, 4) :]
 
 
 class Netlink:

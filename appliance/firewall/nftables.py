@@ -3,7 +3,8 @@
 import contextlib
 import errno
 
-from appliance.firewall.netlink import CREATE, EXCLUSIVE, Message, Netlink, attribute, nested, parse, split, text
+from appliance.firewall.netlink import CREATE, EXCLUSIVE, Message, Netlink
+from appliance.system.netlink_attributes import attribute, nested, parse, split, text
 
 _SUBSYSTEM = 10
 _GET_SET, _NEW_ELEMENT, _GET_ELEMENT, _DELETE_ELEMENT, _GET_GENERATION = 10, 12, 13, 14, 16
