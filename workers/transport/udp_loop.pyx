@@ -9,24 +9,20 @@ from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 from posix.signal cimport sigaction, sigaction_t
 from posix.uio cimport iovec
-from posix.unistd cimport write
 
 from shm.primitives cimport codes
 from shm.primitives.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store, nanoseconds
-from shm.primitives.writer cimport Writer, put, writer_into
 from workers cimport sockets
 from workers.answering.engine cimport Engine
-from workers.answering.exchange cimport STAGE_DEFERRED, STAGE_MISSED, Exchange
+from workers.answering.exchange cimport Exchange
 from workers.envelope cimport Envelope, client_of, send_replies
 from workers.forwarding.loop cimport ForwarderLoop
-from workers.forwarding.queues cimport List, append, empty_list
-from workers.forwarding.waiters cimport new_client_miss
+from workers.transport.handoff cimport Handoff, begin_handoff, end_handoff, hand_off, needs_handoff
 
 
 cdef enum:
     BATCH = 32  # a larger batch saves few system calls, and delays the first reply until the last is ready
     MAX_QUERY = 1500  # above the EDNS size that we advertise; a longer query is cut off and gets FORMERR
-    ATOMIC_WRITE = 4096  # PIPE_BUF: the kernel writes this much whole or not at all, whoever else is writing
 
 
 cdef struct Datagram:
@@ -136,7 +132,7 @@ cdef class UdpLoop:
         self.engine.answer_batch(batch.exchanges, count)
         for number in range(count):
             keep_only_source_address(&batch.received[number].msg_hdr)
-            deferred += batch.exchanges[number].reason.stage >= STAGE_DEFERRED or batch.exchanges[number].wants_refresh
+            deferred += needs_handoff(&batch.exchanges[number])
             if batch.exchanges[number].reply_size:
                 batch.datagrams[number].reply_vector.iov_len = batch.exchanges[number].reply_size
                 header = &batch.replies[replies].msg_hdr
@@ -152,43 +148,20 @@ cdef class UdpLoop:
             reset_sizes(&batch.received[number].msg_hdr, &batch.datagrams[number])
 
     cdef void pass_on(self, int count) noexcept nogil:
-        """Give the batch's misses and refreshes to the forwarder, and write its deferred queries to the backlog."""
-        cdef uint8_t buffer[ATOMIC_WRITE]
-        cdef Writer writer = writer_into(buffer, ATOMIC_WRITE)
-        cdef List misses = empty_list()
+        cdef Handoff handoff
         cdef uint64_t received = nanoseconds()
         cdef Envelope* envelope
-        cdef const Exchange* exchange
-        cdef int number, queries = 0
+        cdef int number
+        begin_handoff(&handoff, self.backlog)
         for number in range(count):
-            exchange, envelope = &self.batch.exchanges[number], &self.batch.datagrams[number].envelope
-            if exchange.reason.stage < STAGE_DEFERRED:
-                if exchange.wants_refresh:
-                    append(&misses, new_client_miss(exchange, NULL))
-                continue
-            envelope.descriptor, envelope.received = self.descriptor, received
-            envelope.peer_size = self.batch.received[number].msg_hdr.msg_namelen
-            envelope.control_size = self.batch.received[number].msg_hdr.msg_controllen
-            envelope.packet_size = self.batch.received[number].msg_len
-            if exchange.reason.stage == STAGE_MISSED:
-                if not append(&misses, new_client_miss(exchange, envelope)):
-                    self.engine.count_dropped(1)
-                continue
-            if sizeof(Envelope) + envelope.packet_size > writer.left:
-                self.defer(buffer, ATOMIC_WRITE - writer.left, queries)
-                writer, queries = writer_into(buffer, ATOMIC_WRITE), 0
-            put(&writer, <uint8_t*>envelope, sizeof(Envelope))
-            put(&writer, exchange.packet, envelope.packet_size)
-            queries += 1
-        if queries:
-            self.defer(buffer, ATOMIC_WRITE - writer.left, queries)
-        if misses.count:
-            self.forwarder.submit(&misses)
-
-    cdef void defer(self, const uint8_t* data, size_t size, int queries) noexcept nogil:
-        """Write to the backlog's pipe. If the pipe is full, the queries are counted as dropped."""
-        if write(self.backlog, data, size) < 0:
-            self.engine.count_dropped(queries)
+            if needs_handoff(&self.batch.exchanges[number]):
+                envelope = &self.batch.datagrams[number].envelope
+                envelope.descriptor, envelope.received = self.descriptor, received
+                envelope.peer_size = self.batch.received[number].msg_hdr.msg_namelen
+                envelope.control_size = self.batch.received[number].msg_hdr.msg_controllen
+                envelope.packet_size = self.batch.received[number].msg_len
+                hand_off(&handoff, &self.batch.exchanges[number], envelope)
+        end_handoff(&handoff, self.engine, self.forwarder)
 
 
 cdef inline void reset_sizes(sockets.msghdr* header, Datagram* datagram) noexcept nogil:
