@@ -7,12 +7,29 @@ from posix.uio cimport iovec
 from shm.primitives.address cimport address_from
 from shm.primitives.native cimport uint128_t
 from workers cimport sockets
+from workers.wire.frame cimport Path, client_at
+
+
+cdef struct SocketAddresses:
+    sockets.sockaddr_in6 peer
+    uint64_t control[5]  # room for one in6_pktinfo, aligned
+
+
+cdef union Way:
+    SocketAddresses socket
+    Path path  # of a query that came by AF_XDP
+
+
+# Sends replies by AF_XDP as `send_replies` does by a socket. The name of each message is its Path.
+cdef struct Outlet:
+    int (*send)(void* loop, const sockets.mmsghdr* replies, int count) noexcept nogil
+    void* loop
 
 
 # Where a query's reply goes, and from which socket and address.
 cdef struct Envelope:
-    sockets.sockaddr_in6 peer
-    uint64_t control[5]  # room for one in6_pktinfo, aligned
+    Way way
+    const Outlet* outlet  # NULL unless the query came by AF_XDP
     uint64_t received
     int descriptor  # the socket
     uint8_t peer_size
@@ -20,24 +37,29 @@ cdef struct Envelope:
     uint16_t packet_size  # of the query
 
 
-cdef inline uint128_t client_of(const sockets.sockaddr_in6* peer) noexcept nogil:
+cdef inline uint128_t client_of(const Envelope* envelope) noexcept nogil:
+    cdef const sockets.sockaddr_in6* peer = &envelope.way.socket.peer
+    if envelope.outlet:
+        return client_at(&envelope.way.path)
     if peer.sin6_family == sockets.AF_INET:
         return 0xFFFF00000000ULL | sockets.ntohl((<const sockets.sockaddr_in*>peer).sin_addr.s_addr)
     return address_from(peer.sin6_addr.s6_addr)
 
 
 cdef inline void address_reply(sockets.msghdr* header, Envelope* envelope, iovec* reply) noexcept nogil:
-    header.msg_name, header.msg_namelen = &envelope.peer, envelope.peer_size
-    header.msg_control, header.msg_controllen = envelope.control, envelope.control_size
+    header.msg_name, header.msg_namelen = &envelope.way, envelope.peer_size
+    header.msg_control, header.msg_controllen = envelope.way.socket.control, envelope.control_size
     header.msg_iov, header.msg_iovlen, header.msg_flags = reply, 1, 0
 
 
-cdef inline int send_replies(int descriptor, sockets.mmsghdr* replies, int count) noexcept nogil:
+cdef inline int send_replies(int descriptor, const Outlet* outlet, sockets.mmsghdr* replies, int count) noexcept nogil:
     """Send replies, and return how many the kernel would not take.
 
     This never waits, since replies to a neighbour that does not answer ARP can fill the send buffer.
     """
     cdef int done = 0, unsent = 0, sent
+    if outlet:
+        return outlet.send(outlet.loop, replies, count)
     while done < count:
         sent = sockets.sendmmsg(descriptor, replies + done, count - done, sockets.MSG_DONTWAIT)
         if sent > 0:

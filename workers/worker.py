@@ -7,6 +7,7 @@ import socket
 import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -19,8 +20,13 @@ from workers.generations import next_view
 from workers.transfers.refusal_log import log_refused_transfers
 from workers.transport.slow_path import SlowPath
 from workers.transport.tcp import TcpServer
-from workers.transport.udp import UdpServer
+from workers.transport.udp import Loop, UdpServer
+from workers.transport.udp_loop import UdpLoop
 from workers.transport.udp_priority import UdpPriority
+
+if TYPE_CHECKING:
+    from shm.xdp.queue import Queue
+    from workers.transport.xdp_loop import XdpLoop
 
 HEARTBEAT_SECONDS = 0.5
 SHUTDOWN_SECONDS = 2.5  # the time allowed after SIGTERM to finish the queries already received
@@ -35,12 +41,15 @@ class Worker:
         state: WorkerState,
         sockets: Sequence[socket.socket],
         firewall: Callable[[], contextlib.AbstractContextManager[str]],
+        queues: Sequence["Queue"] = (),
     ) -> None:
         self._directory = directory
         self._board = board
         self._state = state
         self._sockets = sockets
         self._firewall = firewall
+        self._queues = queues
+        self._xdp_loops: list[XdpLoop] = []
         self._udp_servers: list[UdpServer] = []
         self._forwarder: Forwarder | None = None
         self._engines: list[Engine] = []
@@ -71,6 +80,8 @@ class Worker:
             if not stalled:
                 self._state.heartbeat.value += 1
             self._log_refusals()  # here, so that an idle worker needs no other timer
+            for loop in self._xdp_loops:
+                loop.tend()
             await trio.sleep(HEARTBEAT_SECONDS)
 
     def _log_refusals(self) -> None:
@@ -103,13 +114,24 @@ class Worker:
 
     async def _take_queries(self, fast: Engine, slow: SlowPath, tcp: TcpServer) -> None:
         """Serve the sockets and switch to each new generation, until cancelled."""
+
+        async def start(descriptor: int, loop: Loop) -> None:
+            self._udp_servers.append(UdpServer(descriptor, loop))
+            await nursery.start(self._udp_servers[-1].serve)
+
+        shared = fast, slow.forwarder.loop, slow.backlog.write_end
         async with trio.open_nursery() as nursery:
             for sock in self._sockets:
                 if sock.type == socket.SOCK_DGRAM:
-                    self._udp_servers.append(UdpServer(sock, fast, slow.forwarder.loop, slow.backlog))
-                    await nursery.start(self._udp_servers[-1].serve)
+                    await start(sock.fileno(), UdpLoop(sock.fileno(), *shared))
                 else:
                     nursery.start_soon(tcp.serve, sock)
+            for queue in self._queues:
+                from workers.transport.xdp_loop import XdpLoop
+
+                self._xdp_loops.append(loop := XdpLoop(queue, *shared))
+                await start(queue.descriptor, loop)
+                loop.tend()
             own = threading.get_native_id()
             os.setpriority(os.PRIO_PROCESS, own, min(os.getpriority(os.PRIO_PROCESS, own) + _PYTHON_NICENESS, 19))
             while True:

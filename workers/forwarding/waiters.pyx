@@ -51,7 +51,7 @@ cdef class Waiters:
         cdef Exchange* exchange = &batch.exchanges[batch.count]
         cdef Envelope* envelope = &waiter.envelope
         cdef uint8_t* reply = batch.replies[batch.count]
-        begin_exchange(exchange, query_of(waiter), envelope.packet_size, client_of(&envelope.peer), False, reply)
+        begin_exchange(exchange, query_of(waiter), envelope.packet_size, client_of(envelope), False, reply)
         exchange.received = envelope.received
         exchange.fetched = <const Answer*>memcpy(batch.answers + batch.used, answer, body.left)
         batch.items[batch.count] = waiter
@@ -82,7 +82,7 @@ cdef class Waiters:
                 address_reply(&batch.headers[ready].msg_hdr, &batch.items[number].envelope, &batch.vectors[number])
                 ready += 1
             if number + 1 == batch.count or batch.items[number + 1].envelope.descriptor != descriptor:
-                unsent += send_replies(descriptor, batch.headers, ready)
+                unsent += send_replies(descriptor, batch.items[number].envelope.outlet, batch.headers, ready)
                 ready = 0
         if unsent:
             self.engine.count(&self.engine.counters.unsent, unsent)

@@ -32,7 +32,7 @@ cdef class DeferredQuery:
 
     @property
     def client(self):
-        cdef uint128_t client = client_of(&self.envelope.peer)
+        cdef uint128_t client = client_of(&self.envelope)
         return (<char*>&client)[:16][::-1]
 
     def answer(self, Engine engine not None, bytes fetched=None):
@@ -42,7 +42,7 @@ cdef class DeferredQuery:
         """
         cdef uint8_t buffer[codes.EDNS_UDP_SIZE]
         cdef Exchange exchange
-        begin_exchange(&exchange, self.packet, len(self.packet), client_of(&self.envelope.peer), False, buffer)
+        begin_exchange(&exchange, self.packet, len(self.packet), client_of(&self.envelope), False, buffer)
         set_fetched(&exchange, fetched)
         exchange.received = self.envelope.received
         engine.answer_batch(&exchange, 1)
@@ -57,7 +57,7 @@ cdef class DeferredQuery:
         cdef sockets.mmsghdr header
         cdef iovec vector = iovec(<void*>reply, size)
         address_reply(&header.msg_hdr, &self.envelope, &vector)
-        if send_replies(self.envelope.descriptor, &header, 1):
+        if send_replies(self.envelope.descriptor, self.envelope.outlet, &header, 1):
             engine.count(&engine.counters.unsent, 1)
 
 

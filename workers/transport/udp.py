@@ -1,25 +1,29 @@
-"""Runs the compiled UDP loop on a thread of its own, as a trio task."""
+"""Runs a compiled loop for UDP queries on a thread of its own, as a trio task."""
 
 import select
 import signal
-import socket
 import threading
+from typing import Protocol
 
 import trio
 
-from workers.answering.engine import Engine
-from workers.forwarding.loop import ForwarderLoop
-from workers.transport.backlog import Backlog
-from workers.transport.udp_loop import UdpLoop, interrupting_signal
+from workers.transport.udp_loop import interrupting_signal
+
+
+class Loop(Protocol):
+    @property
+    def batches(self) -> int: ...
+    def stop(self) -> None: ...
+    def run(self) -> None: ...
 
 
 class UdpServer:
-    """Serves one UDP socket. Its thread sleeps in recvmmsg, which saves the poll that a shared thread would need."""
+    """Serves one UDP or AF_XDP socket. A thread for each can sleep in recvmmsg, and so saves a call to poll."""
 
-    def __init__(self, sock: socket.socket, engine: Engine, forwarder: ForwarderLoop, backlog: Backlog) -> None:
-        self._loop = UdpLoop(sock.fileno(), engine, forwarder, backlog.write_end)
+    def __init__(self, descriptor: int, loop: Loop) -> None:
+        self._loop = loop
         self._queue = select.poll()
-        self._queue.register(sock, select.POLLIN)
+        self._queue.register(descriptor, select.POLLIN)
         self._seen_batches = 0
         self._thread: int | None = None
 

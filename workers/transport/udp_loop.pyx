@@ -82,10 +82,10 @@ cdef class UdpLoop:
             datagram.query_vector.iov_len = MAX_QUERY
             datagram.reply_vector.iov_base = datagram.reply
             header = &self.batch.received[number].msg_hdr
-            header.msg_name = &datagram.envelope.peer
+            header.msg_name = &datagram.envelope.way.socket.peer
             header.msg_iov = &datagram.query_vector
             header.msg_iovlen = 1
-            header.msg_control = datagram.envelope.control
+            header.msg_control = datagram.envelope.way.socket.control
             reset_sizes(header, datagram)
             self.batch.exchanges[number].packet = datagram.query
             self.batch.exchanges[number].buffer = datagram.reply
@@ -128,7 +128,7 @@ cdef class UdpLoop:
         cdef int number, replies = 0, deferred = 0
         for number in range(count):
             batch.exchanges[number].packet_size = batch.received[number].msg_len
-            batch.exchanges[number].client = client_of(&batch.datagrams[number].envelope.peer)
+            batch.exchanges[number].client = client_of(&batch.datagrams[number].envelope)
         self.engine.answer_batch(batch.exchanges, count)
         for number in range(count):
             keep_only_source_address(&batch.received[number].msg_hdr)
@@ -139,7 +139,7 @@ cdef class UdpLoop:
                 header[0] = batch.received[number].msg_hdr
                 header.msg_iov = &batch.datagrams[number].reply_vector
                 replies += 1
-        cdef int unsent = send_replies(self.descriptor, batch.replies, replies)
+        cdef int unsent = send_replies(self.descriptor, NULL, batch.replies, replies)
         if unsent:
             self.engine.count(&self.engine.counters.unsent, unsent)
         if deferred:
@@ -166,8 +166,8 @@ cdef class UdpLoop:
 
 cdef inline void reset_sizes(sockets.msghdr* header, Datagram* datagram) noexcept nogil:
     """Restore the sizes of the address and control buffers, which the kernel overwrites with what it used."""
-    header.msg_namelen = sizeof(datagram.envelope.peer)
-    header.msg_controllen = sizeof(datagram.envelope.control)
+    header.msg_namelen = sizeof(datagram.envelope.way.socket.peer)
+    header.msg_controllen = sizeof(datagram.envelope.way.socket.control)
 
 
 cdef inline void keep_only_source_address(sockets.msghdr* header) noexcept nogil:
