@@ -64,13 +64,22 @@ cdef inline bint take_name(Cursor* cursor, Name* name) noexcept nogil:
         return False
     name.size = size
     name.depth = depth
-    memcpy(name.wire, wire, size)
-    memset(name.wire + size, 0, 8)
-    while at < size:
-        memcpy(&word, name.wire + at, 8)
+    # Each word is stored once and whole, so that loading it again need not wait for several stores.
+    while at + 8 <= size:
+        memcpy(&word, wire + at, 8)
         word = lower_word(word)
         memcpy(name.wire + at, &word, 8)
         at += 8
+    word = 0
+    if at:
+        memcpy(&word, wire + size - 8, 8)
+        word = word >> 8 >> 8 * (7 + at - size)
+    else:
+        for length in range(size):
+            word |= <uint64_t>wire[length] << 8 * length
+    word = lower_word(word)
+    memcpy(name.wire + at, &word, 8)
+    memset(name.wire + at + 8, 0, 8)
     return True
 
 
