@@ -7,6 +7,7 @@ from shm.primitives.writer cimport Writer
 
 cdef enum:
     FRAME_SIZE = 2048  # the least that the kernel allows
+    SMALL_FRAME = 256  # most replies fit, and sixteen to a page spare the TLB
     RX_FRAMES = 2048
     TX_FRAMES = 512
     # Without copying, the card receives all its traffic into our frames, so half of them are never given to queries.
@@ -41,30 +42,34 @@ cdef struct Gate:
 
 cdef struct Shared:
     uint8_t frames[RX_FRAMES + TX_FRAMES][FRAME_SIZE]
+    uint8_t small_frames[TX_FRAMES][SMALL_FRAME]
     uint64_t damaged  # frames with a wrong checksum or length
     pthread_mutex_t lock
 
 
 cdef class Queue:
-    cdef object sock
-    cdef readonly int descriptor
+    cdef tuple sockets
+    cdef readonly int descriptor  # of the socket that receives
+    cdef int sender
     cdef readonly bint zero_copy
     cdef Shared* shared
     cdef Gate* gate
     cdef Ring rx, tx, fill, completion
     cdef uint32_t tx_next, tx_end  # the frames that the lock's holder may still write
+    cdef uint8_t* frame  # the one that it is writing
     cdef list mappings
 
     cdef uint8_t* map(self, int descriptor, size_t size, uint64_t offset) except NULL
-    cdef Ring map_ring(self, offsets, size_t size, uint64_t offset) except *
+    cdef Ring map_ring(self, int descriptor, offsets, size_t size, uint64_t offset) except *
     cdef void lock(self) noexcept nogil
     cdef void unlock(self) noexcept nogil
     cdef bint has_frames(self) noexcept nogil
     cdef int take(self, Cursor* frames, int most) noexcept nogil
+    cdef void prefetch_waiting(self, int most) noexcept nogil
     cdef void give_back(self) noexcept nogil
     cdef void open_gate(self) noexcept nogil
     cdef int reserve(self, int wanted) noexcept nogil
-    cdef Writer next_frame(self) noexcept nogil
+    cdef Writer next_frame(self, size_t size) noexcept nogil
     cdef void commit(self, const Writer* frame) noexcept nogil
     cdef bint transmit(self) noexcept nogil
     cdef void wait(self) noexcept nogil

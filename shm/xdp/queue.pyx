@@ -1,4 +1,7 @@
-"""One AF_XDP socket's rings and frames, and its gate.
+"""The rings, frames and gate of one queue of an interface.
+
+A queue has one AF_XDP socket that receives and another that sends. With one for both, the core that takes the card's
+interrupts and the worker's core would contend for the socket's cache lines at every frame.
 
 The supervisor maps a queue, and its workers inherit the mapping. All state is in shared memory, so waiting queries
 outlive a worker, as they do in a socket.
@@ -7,7 +10,7 @@ Invariants:
 - Whoever moves a ring holds the robust mutex. The threads of a worker share it, and so do an old and a new worker.
 - Receiving frame n frees entry n of the fill ring. So the fill ring's producer is RX_FRAMES ahead of the RX ring's
   consumer, but for the frames that the lock's holder is reading. If that holder dies, the next one gives them back.
-- Entry n of the TX ring always uses TX frame n. It is free once the completion ring has counted that far.
+- Entry n of the TX ring uses TX frame n, small or large. It is free once the completion ring has counted that far.
 """
 
 import os
@@ -68,7 +71,7 @@ cdef enum:
 # An upgrade keeps a queue, with the program's maps, only if this version is unchanged.
 LAYOUT_VERSION = 1
 MEMORY_BYTES = sizeof(Shared)
-LOCKED_BYTES = (RX_FRAMES + TX_FRAMES) * FRAME_SIZE
+LOCKED_BYTES = (RX_FRAMES + TX_FRAMES) * FRAME_SIZE + TX_FRAMES * SMALL_FRAME
 GATE_BYTES = sizeof(Gate)
 GATE_OFFSETS = {"admitted": 0, "diverted": 8, "shed": 16, "is_open": 64, "limit": 72, "sheds": 80}
 
@@ -79,26 +82,30 @@ MMAP_OFFSETS, RX_RING, TX_RING, UMEM_REG, FILL_RING, COMPLETION_RING, STATISTICS
 
 @cython.no_gc
 cdef class Queue:
-    """Maps an AF_XDP socket's rings, the file `memory`, and gate `number` of the BPF map `gates`.
+    """Maps two AF_XDP sockets' rings, the file `memory`, and gate `number` of the BPF map `gates`.
 
-    If `new`, the socket is first given its frames and rings. Raises OSError. The caller closes the descriptors.
+    If `new`, the sockets are first given their frames and rings. Raises OSError. The caller closes the descriptors.
     """
 
-    def __init__(self, sock, int memory, int gates, size_t number, bint new):
+    def __init__(self, receiver, sender, int memory, int gates, size_t number, bint new):
         cdef pthread_mutexattr_t attributes
         cdef int frame
-        self.sock, self.descriptor, self.mappings = sock, sock.fileno(), []
+        self.sockets, self.mappings = (receiver, sender), []
+        self.descriptor, self.sender = receiver.fileno(), sender.fileno()
         self.shared = <Shared*>self.map(memory, sizeof(Shared), 0)
         self.gate = <Gate*>self.map(gates, (number + 1) * sizeof(Gate), 0) + number
         if new:
-            sock.setsockopt(SOL_XDP, UMEM_REG, struct.pack("=QQI12x", <size_t>self.shared, LOCKED_BYTES, FRAME_SIZE))
-            for option in (RX_RING, FILL_RING, TX_RING, COMPLETION_RING):
-                sock.setsockopt(SOL_XDP, option, RX_FRAMES if option in (RX_RING, FILL_RING) else TX_FRAMES)
-        rx, tx, fill, completion = struct.iter_unpack("=4Q", sock.getsockopt(SOL_XDP, MMAP_OFFSETS, 128))
-        self.rx = self.map_ring(rx, RX_FRAMES * sizeof(Descriptor), 0)
-        self.tx = self.map_ring(tx, TX_FRAMES * sizeof(Descriptor), 0x80000000ULL)
-        self.fill = self.map_ring(fill, RX_FRAMES * 8, 0x100000000ULL)
-        self.completion = self.map_ring(completion, TX_FRAMES * 8, 0x180000000ULL)
+            frames = struct.pack("=QQI12x", <size_t>self.shared, LOCKED_BYTES, FRAME_SIZE)
+            receiver.setsockopt(SOL_XDP, UMEM_REG, frames)
+            receiver.setsockopt(SOL_XDP, RX_RING, RX_FRAMES)
+            receiver.setsockopt(SOL_XDP, FILL_RING, RX_FRAMES)
+            receiver.setsockopt(SOL_XDP, COMPLETION_RING, TX_FRAMES)
+            sender.setsockopt(SOL_XDP, TX_RING, TX_FRAMES)
+        rx, tx, fill, completion = struct.iter_unpack("=4Q", receiver.getsockopt(SOL_XDP, MMAP_OFFSETS, 128))
+        self.rx = self.map_ring(self.descriptor, rx, RX_FRAMES * sizeof(Descriptor), 0)
+        self.tx = self.map_ring(self.sender, tx, TX_FRAMES * sizeof(Descriptor), 0x80000000ULL)
+        self.fill = self.map_ring(self.descriptor, fill, RX_FRAMES * 8, 0x100000000ULL)
+        self.completion = self.map_ring(self.descriptor, completion, TX_FRAMES * 8, 0x180000000ULL)
         if new:
             pthread_mutexattr_init(&attributes)
             pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED)
@@ -117,11 +124,13 @@ cdef class Queue:
         self.mappings.append((<size_t>memory, size))
         return <uint8_t*>memory
 
-    cdef Ring map_ring(self, offsets, size_t size, uint64_t offset) except *:
+    cdef Ring map_ring(self, int descriptor, offsets, size_t size, uint64_t offset) except *:
         cdef size_t producer, consumer, entries, flags
         producer, consumer, entries, flags = offsets
-        cdef uint8_t* ring = self.map(self.descriptor, entries + size, offset)
-        return Ring(<uint32_t*>(ring + producer), <uint32_t*>(ring + consumer), <uint32_t*>(ring + flags), ring + entries)
+        cdef uint8_t* ring = self.map(descriptor, entries + size, offset)
+        return Ring(
+            <uint32_t*>(ring + producer), <uint32_t*>(ring + consumer), <uint32_t*>(ring + flags), ring + entries
+        )
 
     def unmap(self):
         """Release the memory. The queue must not be used afterwards."""
@@ -134,8 +143,8 @@ cdef class Queue:
             munmap(<void*><size_t>address, size)
 
     def note_binding(self):
-        """Learn whether the socket, which is bound now, works without copying."""
-        self.zero_copy = self.sock.getsockopt(SOL_XDP, OPTIONS) & 1
+        """Learn whether the sockets, which are bound now, work without copying."""
+        self.zero_copy = self.sockets[0].getsockopt(SOL_XDP, OPTIONS) & 1
 
     def close_gate(self):
         """Leave new queries to the sockets, until a worker opens the gate again."""
@@ -150,7 +159,8 @@ cdef class Queue:
 
     def drops(self):
         """Return how many frames were shed, were damaged, or were admitted and yet found no room."""
-        dropped, invalid, ring_full = struct.unpack("=QQ8xQ16x", self.sock.getsockopt(SOL_XDP, STATISTICS, 48))
+        statistics = self.sockets[0].getsockopt(SOL_XDP, STATISTICS, 48)
+        dropped, invalid, ring_full = struct.unpack("=QQ8xQ16x", statistics)
         return self.gate.shed + self.shared.damaged + dropped + invalid + ring_full
 
     cdef void lock(self) noexcept nogil:
@@ -185,6 +195,15 @@ cdef class Queue:
         store_index(self.rx.consumer, first + count, RELEASE)
         return count
 
+    cdef void prefetch_waiting(self, int most) noexcept nogil:
+        """Start to load the next frames, which another core or the card has written. This needs no lock."""
+        cdef uint32_t first = load_index(self.rx.consumer, ACQUIRE), number
+        cdef const uint8_t* frame
+        for number in range(min(<uint32_t>most, load_index(self.rx.producer, ACQUIRE) - first)):
+            frame = <uint8_t*>self.shared + (<Descriptor*>self.rx.entries)[(first + number) % RX_FRAMES].address
+            prefetch(frame)
+            prefetch(frame + 64)
+
     cdef void give_back(self) noexcept nogil:
         store_index(self.fill.producer, self.rx.consumer[0] + RX_FRAMES, RELEASE)
 
@@ -211,15 +230,21 @@ cdef class Queue:
                 return wanted
         return self.tx_end - self.tx_next
 
-    cdef Writer next_frame(self) noexcept nogil:
-        """Return a writer for the next TX frame. It has no room if `reserve` found none."""
-        cdef uint8_t* frame = self.shared.frames[RX_FRAMES + self.tx_next % TX_FRAMES]
-        return writer_into(frame, FRAME_SIZE if self.tx_next != self.tx_end else 0)
+    cdef Writer next_frame(self, size_t size) noexcept nogil:
+        """Return a writer for the next TX frame, of at most this size. It has no room if `reserve` found none."""
+        cdef uint32_t entry = self.tx_next % TX_FRAMES
+        if self.tx_next == self.tx_end:
+            return writer_into(NULL, 0)
+        if size <= SMALL_FRAME:
+            self.frame = self.shared.small_frames[entry]
+            return writer_into(self.frame, SMALL_FRAME)
+        self.frame = self.shared.frames[RX_FRAMES + entry]
+        return writer_into(self.frame, FRAME_SIZE)
 
     cdef void commit(self, const Writer* frame) noexcept nogil:
         """Add the frame from `next_frame` to those that `unlock` will publish."""
-        cdef uint32_t entry = self.tx_next % TX_FRAMES
-        (<Descriptor*>self.tx.entries)[entry] = Descriptor((RX_FRAMES + entry) * FRAME_SIZE, FRAME_SIZE - frame.left, 0)
+        cdef Descriptor* descriptor = <Descriptor*>self.tx.entries + self.tx_next % TX_FRAMES
+        descriptor[0] = Descriptor(self.frame - <uint8_t*>self.shared, frame.at - self.frame, 0)
         self.tx_next += 1
 
     cdef bint transmit(self) noexcept nogil:
@@ -232,7 +257,7 @@ cdef class Queue:
             sent = load_index(self.tx.consumer, ACQUIRE)
             if sent == load_index(self.tx.producer, ACQUIRE) or not load_index(self.tx.flags, ACQUIRE) & NEEDS_WAKEUP:
                 return False
-            if send(self.descriptor, NULL, 0, MSG_DONTWAIT) < 0 and (errno == ENETDOWN or errno == ENXIO):
+            if send(self.sender, NULL, 0, MSG_DONTWAIT) < 0 and (errno == ENETDOWN or errno == ENXIO):
                 return False
             if self.zero_copy:  # the driver goes on by itself, whereas one call copies at most 32 frames
                 return False

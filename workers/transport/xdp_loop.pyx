@@ -16,11 +16,11 @@ from workers.answering.exchange cimport Exchange
 from workers.envelope cimport Envelope, Outlet
 from workers.forwarding.loop cimport ForwarderLoop
 from workers.transport.handoff cimport Handoff, begin_handoff, end_handoff, hand_off, needs_handoff
-from workers.wire.frame cimport Path, client_at, read_frame, write_reply_frame
+from workers.wire.frame cimport MAX_HEADERS, Path, client_at, read_frame, write_reply_frame
 
 
 cdef enum:
-    BATCH = 32  # as many as the kernel copies in one call
+    BATCH = 64  # the kernel's part of the work evicts the engine from the CPU's caches once for each batch
 
 
 cdef struct Batch:
@@ -92,6 +92,7 @@ cdef class XdpLoop:
         self.queue.give_back()
         self.queue.open_gate()
         self.queue.unlock()
+        self.queue.prefetch_waiting(BATCH)
         self.queue.transmit()
         if unsent:
             self.engine.count(&self.engine.counters.unsent, unsent)
@@ -134,7 +135,7 @@ cdef class XdpLoop:
         return unsent
 
     cdef inline bint write(self, const Path* path, const uint8_t* reply, size_t size) noexcept nogil:
-        cdef Writer frame = self.queue.next_frame()
+        cdef Writer frame = self.queue.next_frame(MAX_HEADERS + size)
         # The top bits of a linear congruential generator (Knuth's) are the identification of an IPv4 packet.
         self.random = self.random * 6364136223846793005ULL + 1442695040888963407ULL
         write_reply_frame(&frame, path, reply, size, self.random >> 48)

@@ -6,13 +6,14 @@ from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from shm.primitives.address cimport address_from
-from shm.primitives.cursor cimport Cursor, take, take_u16
+from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u32
 from shm.primitives.native cimport uint128_t
 from shm.primitives.writer cimport Writer, put, put_u16, put_u32
 
 
 cdef enum:
     MAX_LINK_HEADER = 22  # two addresses, two VLAN tags and the type
+    MAX_HEADERS = 70  # with those of IPv6 and UDP
     MIN_FRAME = 60  # some drivers do not pad what they send without copying
     IPV4 = 0x0800
     IPV6 = 0x86DD
@@ -96,7 +97,8 @@ cdef inline bint read_udp(Cursor* frame, Path* path) noexcept nogil:
 cdef inline uint128_t client_at(const Path* path) noexcept nogil:
     if path.is_ipv6:
         return address_from(path.client)
-    return 0xFFFF00000000ULL | <uint32_t>path.client[0] << 24 | path.client[1] << 16 | path.client[2] << 8 | path.client[3]
+    cdef Cursor address = cursor_over(path.client, 4)
+    return 0xFFFF00000000ULL | take_u32(&address)
 
 
 cdef inline void write_reply_frame(
