@@ -19,6 +19,7 @@ LAYERS = [
     "appliance.control",
     "appliance.builder",
     "appliance.firewall",
+    "appliance.xdp",
     "appliance.routing",
     "appliance.convert",
     "appliance.protocol",
