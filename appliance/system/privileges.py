@@ -7,9 +7,11 @@ from collections.abc import Iterable
 
 from appliance.errors import OperatorError
 
-BIND_SERVICE, NET_ADMIN, NET_RAW = 10, 12, 13
+BIND_SERVICE, NET_ADMIN, NET_RAW, IPC_LOCK, SYS_ADMIN, PERFMON, BPF = 10, 12, 13, 14, 21, 38, 39
+FOR_XDP = (NET_ADMIN, NET_RAW, IPC_LOCK, PERFMON, BPF)
 
-_NETWORK_CAPABILITIES = (BIND_SERVICE, NET_ADMIN, NET_RAW)
+_NETWORK_CAPABILITIES = (BIND_SERVICE, *FOR_XDP)
+_EFFECTIVE, _PERMITTED = 0, 1
 _SET_DUMPABLE, _SET_KEEPCAPS, _SET_NO_NEW_PRIVS, _AMBIENT, _AMBIENT_RAISE = 4, 8, 38, 47, 2
 _CAPABILITIES_VERSION = 0x20080522
 
@@ -33,8 +35,8 @@ def become(user: pwd.struct_passwd, kept: Iterable[int]) -> None:
     os.initgroups(user.pw_name, user.pw_gid)
     os.setresgid(*3 * [user.pw_gid])
     os.setresuid(*3 * [user.pw_uid])
-    mask = sum(1 << each for each in kept) & _capabilities()[1]
-    _capabilities([mask, mask, mask, 0, 0, 0])
+    mask = sum(1 << each for each in kept) & _capabilities()[_PERMITTED]
+    _capabilities(3 * [mask])
     for capability in (each for each in _NETWORK_CAPABILITIES if mask >> each & 1):
         _prctl(_AMBIENT, _AMBIENT_RAISE, capability)
     _prctl(_SET_DUMPABLE, 1)  # otherwise /proc would hide our processes from each other
@@ -42,21 +44,22 @@ def become(user: pwd.struct_passwd, kept: Iterable[int]) -> None:
 
 
 def keep_only(*kept: int) -> None:
-    """Drop the three network capabilities, except those in `kept`. Threads that already exist are not affected."""
+    """Drop the capabilities for networking, except those in `kept`. Threads that already exist are not affected."""
     given_up = sum(1 << each for each in _NETWORK_CAPABILITIES if each not in kept)
-    sets = _capabilities()
-    _capabilities([*(each & ~given_up for each in sets[:3]), *sets[3:]])
+    _capabilities([each & ~given_up for each in _capabilities()])
+
+
+def has(capability: int) -> bool:
+    return bool(_capabilities()[_EFFECTIVE] >> capability & 1)
 
 
 def _capabilities(new: list[int] | None = None) -> list[int]:
-    """Return the capability sets, or set them to `new` if that is given.
-
-    The list has the low 32 bits of the effective, permitted and inheritable sets, and then their high 32 bits.
-    """
-    libc, sets = ctypes.CDLL(None, use_errno=True), (ctypes.c_uint32 * 6)(*new or [])
+    """Return the effective, permitted and inheritable sets, or set them to `new` if that is given."""
+    halves = [each >> shift & 0xFFFFFFFF for shift in (0, 32) for each in new or []]
+    libc, sets = ctypes.CDLL(None, use_errno=True), (ctypes.c_uint32 * 6)(*halves)
     if (libc.capset if new else libc.capget)((ctypes.c_uint32 * 2)(_CAPABILITIES_VERSION, 0), sets):
         raise OSError(ctypes.get_errno(), "cannot change capabilities")
-    return list(sets)
+    return [low | high << 32 for low, high in zip(sets[:3], sets[3:], strict=True)]
 
 
 def _prctl(option: int, *arguments: int) -> None:
