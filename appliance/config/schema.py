@@ -16,6 +16,7 @@ from appliance.config.values import (
     DomainName,
     Duration,
     EtcdEndpoint,
+    InterfaceName,
     KernelName,
     ListenAddress,
     Location,
@@ -39,6 +40,7 @@ from shm.primitives.wire_names import name_text
 from shm.routes.writer import MAX_POPS
 
 MAX_UPSTREAMS = 128
+MAX_INTERFACES = 64
 OWN_PREFIX = "/shardns/"
 
 _PRIVATE = ("127.0.0.0/8", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "::1", "fc00::/7", "fe80::/10")
@@ -48,6 +50,7 @@ _Item = TypeVar("_Item", bound=Hashable)
 Ttl = Annotated[int, Meta(ge=0, le=MAX_TTL)]
 Count = Annotated[int, Meta(ge=1, le=10_000)]
 BlockMode = Literal["sinkhole", "nxdomain", "nodata", "refused"]
+XdpMode = Literal["auto", "native", "generic"]
 IPv4Sinkhole = Annotated[list[IPv4Address], Meta(max_length=MAX_ADDRESSES)]
 IPv6Sinkhole = Annotated[list[IPv6Address], Meta(max_length=MAX_ADDRESSES)]
 
@@ -306,6 +309,15 @@ class RateLimit(Section, frozen=True):
     cookie_secret_file: Path | None = None
 
 
+class Xdp(Section, frozen=True):
+    interfaces: Annotated[list[InterfaceName], Meta(max_length=MAX_INTERFACES)]
+    mode: XdpMode = "auto"
+
+    def __post_init__(self) -> None:
+        if twice := _repeated(self.interfaces):
+            raise ConfigError(f"interfaces has {twice} twice", "interfaces")
+
+
 class Token(Section, frozen=True):
     secret_file: Path
     org: Annotated[str, Meta(min_length=1)] | None = None
@@ -351,6 +363,7 @@ class Config(Section, frozen=True):
     ipset: Annotated[list[Ipset], Meta(max_length=256)] = field(default_factory=list)
     rate_limit: RateLimit = field(default_factory=RateLimit)
     admin: Admin = field(default_factory=Admin)
+    xdp: Xdp = field(default_factory=lambda: Xdp([]))
 
     def __post_init__(self) -> None:
         if routed := _repeated(name for route in self.route for name in set(route.names)):

@@ -266,6 +266,15 @@ class RouteName(bytes):
         return super().__new__(cls, parse_owner(text))
 
 
+class InterfaceName(str):
+    """The name of a network interface, which need not exist yet."""
+
+    def __new__(cls, text: str) -> Self:
+        if not text.isprintable() or not re.fullmatch(r"[^\s/:]+", text) or len(text.encode()) > 15:
+            raise ValueError(f"{quoted(text)} is not the name of a network interface, such as eth0")
+        return super().__new__(cls, text)
+
+
 class KernelName(str):
     """The name of an nftables set or an ipset."""
 

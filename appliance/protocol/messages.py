@@ -95,6 +95,27 @@ class SecondaryReport(Struct):
     error: str | None
 
 
+class XdpReport(Struct):
+    interface: str
+    mode: str = "sockets"  # or "native" or "generic"
+    zero_copy: bool = False
+    queues: int = 0
+    queries: int = 0  # that the program gave to a worker's queue
+    diverted: int = 0  # queries that it left to the sockets, since the worker was away or behind
+    drops: int = 0
+    error: str | None = None  # why the mode is "sockets"
+
+
+class HandedInterface(Struct):
+    """An interface with our XDP program, in the handover of an upgrade. Later releases must go on reading this."""
+
+    layout: int  # the version of the queues' and the maps' layout
+    index: int
+    wanted_mode: str
+    descriptors: list[int]  # the BPF link, the maps, and then each queue's two sockets and memory
+    past: XdpReport  # with the counts from before the program was attached
+
+
 class StatusReport(Struct):
     version: str
     ready: bool
@@ -118,6 +139,7 @@ class StatusReport(Struct):
     zones: list[ZoneReport] = field(default_factory=list)
     zone_count: int = 0  # with those that are not listed
     secondaries: list[SecondaryReport] = field(default_factory=list)
+    xdp: list[XdpReport] = field(default_factory=list)
 
 
 class UpgradeReport(Struct):

@@ -83,6 +83,7 @@ class Board:
         self._cache_start, self.cache_size = Word(memory[216:]), Word(memory[224:])
         self.kernel_drops = Word(memory[232:])
         self.firewall_pid = Word(memory[240:])
+        self.xdp_report = Report(memory[4096:_PAGE])
         self.firewall_report = Report(memory[_REPORT:_WORKER_STATES])  # written by the firewall process
         self.rates = memory[_PAGE + DOWN_SET_BYTES : _REPORT]  # the table of workers/answering/rate_limit.pyx
         self._cache = 0, Cache()
