@@ -5,7 +5,7 @@ import os
 import signal
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 from appliance.system.child_setup import become_child
 from appliance.system.logs import log_as
@@ -23,6 +23,7 @@ class Child:
     def __init__(self, role: str, main: Callable[[], None], heartbeat: Word, missed_checks_allowed: int) -> None:
         self.role = role
         self.pid = 0
+        self.is_stopped = False  # by a signal
         self.due = 0.0  # when to start the child, if it is not running
         self._main = main
         self._heartbeat = heartbeat
@@ -65,11 +66,21 @@ class Child:
         pid, status = os.waitpid(self.pid, os.WNOHANG) if self.pid else (0, 0)
         if not pid:
             return False
-        self.pid = 0
+        self.pid, self.is_stopped = 0, False
         code = os.waitstatus_to_exitcode(status)
         how = f"was ended by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with status {code}"
         self._schedule_restart(f"(pid {pid}) {how}")
         return True
+
+    @property
+    def has_ended_before(self) -> bool:
+        return bool(self._deaths_in_a_row)
+
+    def note_stops(self) -> None:
+        """Bring `is_stopped` up to date."""
+        with suppress(ChildProcessError):  # it has just ended
+            if self.pid and (event := os.waitid(os.P_PID, self.pid, os.WSTOPPED | os.WCONTINUED | os.WNOHANG)):
+                self.is_stopped = event.si_code != os.CLD_CONTINUED
 
     def check_heartbeat(self) -> None:
         """Kill the child if its heartbeat has not advanced for too many checks in a row.

@@ -11,6 +11,7 @@ import sys
 import msgspec
 
 from appliance.config.load import Origin
+from appliance.protocol.messages import HandedInterface
 from appliance.supervisor.listeners import Group, Listeners
 
 VERSION = 1
@@ -32,6 +33,7 @@ class Handover(msgspec.Struct):
     ports: dict[str, int]
     private: dict[str, int]
     closed_drops: int
+    xdp: list[HandedInterface] = msgspec.field(default_factory=list)
 
     def listeners(self) -> Listeners:
         """Rebuild the Listeners from the inherited descriptors."""
@@ -68,11 +70,13 @@ def exec_new_code(
         ports,
         private,
         listeners.closed_drops,
+        listeners.xdp.hand_over() if listeners.xdp else [],
     )
     with os.fdopen(os.memfd_create("handover"), "w+b") as file:
         file.write(msgspec.json.encode(state))
         file.seek(0)
         descriptors = [file.fileno(), lock, board[0], *(sock.fileno() for sock in listeners.all())]
+        descriptors += [descriptor for each in state.xdp for descriptor in each.descriptors]
         # Signals stay blocked until the new code has installed its handlers.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         try:

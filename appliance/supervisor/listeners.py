@@ -4,13 +4,18 @@ import contextlib
 import ctypes
 import socket
 import struct
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
-from appliance.config.schema import Admin
+from appliance.config.schema import Admin, Xdp
 from appliance.config.values import ListenAddress
+from appliance.protocol.messages import HandedInterface
 from appliance.supervisor.sockets import bind, tune_udp
 from appliance.system.local_addresses import kernel_address
+from shm.board.board import Board
+
+if TYPE_CHECKING:
+    from appliance.xdp.interfaces import Interfaces
 
 _ATTACH_STEERING, _DETACH_STEERING, _SO_MEMINFO = 51, 68, 55  # Linux's numbers, which the socket module lacks
 _DROPS = struct.Struct("=32xI")
@@ -34,6 +39,7 @@ class Listeners:
         self.private: dict[str, socket.socket] = {}  # the Unix sockets in the state directory, by name
         self.retired: list[socket.socket] = []  # no longer wanted, but still served by retiring workers
         self.closed_drops = 0  # datagrams that the kernel dropped on sockets that have since been closed
+        self.xdp: Interfaces | None = None  # until it is first configured
 
     @property
     def addresses(self) -> list[str]:
@@ -94,14 +100,36 @@ class Listeners:
         changed, self.groups, self.ports = groups != self.groups, groups, ports
         return changed
 
+    def start_xdp(self, board: Board, handed: Iterable[HandedInterface] = ()) -> None:
+        from appliance.xdp.interfaces import Interfaces
+
+        self.xdp = Interfaces(board.xdp_report, handed)
+
+    def change_xdp(self, settings: Xdp, board: Board) -> bool:
+        """Fit XDP to its settings and to the UDP sockets, and return whether the workers' queues changed."""
+        if settings.interfaces and not self.xdp:
+            self.start_xdp(board)
+        udp = (sock for group, sockets in self.groups.items() if group.kind == socket.SOCK_DGRAM for sock in sockets)
+        return bool(self.xdp and self.xdp.configure(settings, udp))
+
+    def steer_around(self, away: Collection[int]) -> None:
+        """Keep new UDP queries from the sockets of the workers with these numbers, unless that is all of them."""
+        for group, sockets in self.groups.items():
+            if group.kind == socket.SOCK_DGRAM and not self.activated:
+                if 0 < len(away) < len(sockets):
+                    _steer(sockets[0], len(sockets), away)
+                elif self.retired:
+                    _steer(sockets[0], len(sockets))
+                else:
+                    _stop_steering(sockets[0])
+
     def close_retired(self) -> None:
         """Close the retired sockets, and remove the steering that kept queries away from them."""
         self.closed_drops += _drops(self.retired)
         while self.retired:
             self.retired.pop().close()
         for sockets in self.groups.values():
-            with contextlib.suppress(OSError):  # this group had no steering program
-                sockets[0].setsockopt(socket.SOL_SOCKET, _DETACH_STEERING, 0)
+            _stop_steering(sockets[0])
 
     def drops(self) -> int:
         """Return how many datagrams the kernel has dropped on all DNS sockets, past and present."""
@@ -163,15 +191,21 @@ def _is_bound_to(sock: socket.socket, group: Group) -> bool:
     return bool(bound == wanted if address.address.is_link_local else bound[:2] == wanted[:2])
 
 
-def _steer(sock: socket.socket, count: int) -> None:
+def _steer(sock: socket.socket, count: int, skipped: Collection[int] = ()) -> None:
     """Make the kernel deliver only to the first `count` sockets of the group, so that the others' queues drain."""
-    load_random, modulo, return_value = (0x20, 0xFFFFF000 + 56), (0x94, count), (0x16, 0)  # in classic BPF
-    program = ctypes.create_string_buffer(
-        b"".join(struct.pack("=HxxI", *each) for each in (load_random, modulo, return_value))
-    )
+    # In classic BPF: take a random number's remainder, add 1 for each skipped socket that it reaches, and return it.
+    steps = [(0x20, 0, 0xFFFFF000 + 56), (0x94, 0, count - len(skipped))]
+    steps += [step for number in sorted(skipped) for step in ((0x35, 1, number), (0x04, 0, 1))]
+    program = ctypes.create_string_buffer(b"".join(struct.pack("=HxBI", *each) for each in [*steps, (0x16, 0, 0)]))
     # Without steering, only the few queries that arrive between the last read and the close are lost.
     with contextlib.suppress(OSError):
-        sock.setsockopt(socket.SOL_SOCKET, _ATTACH_STEERING, struct.pack("HP", 3, ctypes.addressof(program)))
+        option = struct.pack("HP", len(steps) + 1, ctypes.addressof(program))
+        sock.setsockopt(socket.SOL_SOCKET, _ATTACH_STEERING, option)
+
+
+def _stop_steering(sock: socket.socket) -> None:
+    with contextlib.suppress(OSError):  # this group had no steering program
+        sock.setsockopt(socket.SOL_SOCKET, _DETACH_STEERING, 0)
 
 
 def _drops(sockets: Iterable[socket.socket]) -> int:

@@ -47,6 +47,8 @@ def resume() -> None:
         os.close(handover.board)
     board = Board(handover.board if handover.board_layout == LAYOUT_VERSION else None)
     resources = Resources(handover.lock, board, handover.listeners())
+    if handover.xdp:
+        resources.listeners.start_xdp(board, handover.xdp)
     Supervisor(handover.origin, config, resources, handover.pids, handover.upgrades).run()
 
 
@@ -83,4 +85,5 @@ def _capabilities_for(config: Config) -> list[int]:
     NET_RAW and BIND_SERVICE are always kept, since any hosts source may add an ICMP check, and a reload may need
     another socket on port 53.
     """
-    return [privileges.BIND_SERVICE, privileges.NET_RAW, *[privileges.NET_ADMIN] * bool(config.ipset)]
+    kept = {privileges.BIND_SERVICE, privileges.NET_RAW, *[privileges.NET_ADMIN] * bool(config.ipset)}
+    return list(kept.union(privileges.FOR_XDP if config.xdp.interfaces else ()))

@@ -7,9 +7,9 @@ import os
 import signal
 import socket
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from multiprocessing.connection import Pipe, wait
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from appliance.config.load import Origin, parse_config
 from appliance.config.schema import Admin, Config
@@ -28,6 +28,9 @@ from appliance.system import privileges
 from appliance.system.state_dir import socket_address
 from shm.board.board import LAYOUT_VERSION, Board
 from workers.worker import HEARTBEAT_SECONDS
+
+if TYPE_CHECKING:
+    from shm.xdp.queue import Queue
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +66,7 @@ class Supervisor:
         self._builder_end: BuilderChannel | None = None
         self._signals, self._signals_in = socket.socketpair()
         self._has_generation = self._is_ready = self._reload_wanted = False
+        self._deaf_until = 0.0  # while XDP changes the workers, the builder's requests wait, at most until then
         self._reply_by: float | None = None  # the deadline for replying to a pending Reconfigure
         self._preflight: Preflight | None = None
         try:
@@ -71,6 +75,7 @@ class Supervisor:
             if not upgrades:
                 raise
             log.error("%s; keeping the sockets that there are", error)
+            self._listeners.change_xdp(config.xdp, self._board)
             self._start_worker_set(self._board.workers.value or 1)
 
     def run(self) -> None:
@@ -109,14 +114,17 @@ class Supervisor:
             wake_at = min([next_check, *(child.due for child in children if not child.pid)])
             if self._has_generation and (self._retiring.pids or not self._is_ready):
                 wake_at = min(wake_at, now + _FAST_POLL_SECONDS)
-            ready = wait(
-                [self._signals, *([self._channel.connection] if self._channel else [])], wake_at - time.monotonic()
-            )
+            xdp, channel = self._listeners.xdp, self._channel if now >= self._deaf_until else None
+            awaited = [self._signals, channel.connection if channel else None, xdp.events if xdp else None]
+            ready = wait(list(filter(None, awaited)), wake_at - time.monotonic())
             signals = self._signals.recv(4096) if self._signals in ready else b""
             if signal.SIGTERM in signals or signal.SIGINT in signals:
                 return
             self._reload_wanted |= signal.SIGHUP in signals
-            self._read_builder_channel()
+            if xdp and xdp.events in ready:
+                xdp.follow()
+            if channel:
+                self._read_builder_channel()
             # Reap only after checking for SIGTERM. If that was sent to the whole process group, the children's exits
             # would otherwise be taken for crashes.
             if signal.SIGCHLD in signals:
@@ -139,7 +147,11 @@ class Supervisor:
     def _check(self, children: list[Child]) -> None:
         for child in children:
             child.check_heartbeat()
-        self._board.kernel_drops.value = self._listeners.drops()
+        self._board.kernel_drops.value = drops = self._listeners.drops()
+        if self._listeners.xdp:
+            self._listeners.xdp.check(drops)
+        if self._worker_set:
+            self._worker_set.cover_for_absent()
         self._notifier.alive(is_starting=not self._is_ready and not self._upgrades)
 
     def _reap(self) -> None:
@@ -165,7 +177,8 @@ class Supervisor:
         """Take the next step in a change of worker set.
 
         Once the new workers serve, announce readiness and stop the retiring processes. Once those have exited, release
-        their sockets and caches, and reply to the builder if it is waiting.
+        their sockets and caches, and reply to the builder if it is waiting. If XDP's queues have changed meanwhile,
+        another worker set comes first.
         """
         if self._worker_set and self._worker_set.is_serving:
             if not self._is_ready:
@@ -177,7 +190,11 @@ class Supervisor:
         if self._retiring.pids or not self._is_ready:
             if self._reply_by and time.monotonic() > self._reply_by:
                 self._reply("the new workers do not serve, and the old ones go on; the log says why")
-        elif self._reply_by or self._listeners.retired:
+        elif not self._preflight and self._listeners.xdp and self._listeners.xdp.wants_new_workers():
+            self._deaf_until = time.monotonic() + _NEW_WORKERS_TIMEOUT
+            self._start_worker_set(self._board.workers.value)
+        elif self._reply_by or self._deaf_until or self._listeners.retired:
+            self._deaf_until = 0.0
             self._listeners.close_retired()
             self._board.free_old_caches()
             if self._reply_by:
@@ -219,6 +236,8 @@ class Supervisor:
         if isinstance(request, CheckSockets):
             self._reply(None)
         else:
+            if self._listeners.xdp:
+                self._listeners.xdp.kept_by_upgrade = config.xdp.interfaces
             self._preflight = Preflight(PreflightRequest(request.origin, request.formats, handover.VERSION))
 
     def _reply(self, error: str | None) -> None:
@@ -232,6 +251,8 @@ class Supervisor:
         workers = config.server.workers or default_workers()
         admin = Admin() if self._origin.flags.preflight else config.admin
         changed = self._listeners.change(config.server.listen, workers, admin) or workers != board.workers.value
+        if not self._origin.flags.preflight:
+            changed |= self._listeners.change_xdp(config.xdp, board)
         if config.cache.size != board.cache_size.value:
             board.new_cache(config.cache.size)
             changed = True
@@ -252,6 +273,8 @@ class Supervisor:
             board.worker_state(number, board.worker_set.value + 1).generation.value = 0
         board.worker_set.value += bool(board.workers.value)
         board.workers.value, self._is_ready = workers, False
+        if self._listeners.xdp:
+            self._listeners.xdp.assign_queues(workers)
         self._worker_set = WorkerSet(
             self._config.server.state_dir,
             board,
@@ -279,6 +302,8 @@ class Supervisor:
 
     def _stop(self) -> None:
         self._notifier.stopping()
+        if self._listeners.xdp:
+            self._listeners.xdp.close()  # first, so that the workers can empty their queues
         children = [self._builder, *(self._worker_set.children if self._worker_set else [])]
         self._retiring.add([child.pid for child in children if child.pid])
         while self._retiring.pids:
@@ -300,8 +325,10 @@ class Supervisor:
         sockets = listeners.private["control"], listeners.ports, listeners.addresses
         run_control(Start(self._origin, self._config, self._board, *sockets, self._upgrades, self._builder_end))
 
-    def _close_all_but(self, kept: Iterable[socket.socket]) -> None:
-        """In a newly forked child, close the supervisor's sockets except for `kept`."""
+    def _close_all_but(self, kept: Iterable[socket.socket], queues: Collection["Queue"] = ()) -> None:
+        """In a newly forked child, close the supervisor's sockets except for `kept` and `queues`."""
+        if self._listeners.xdp:
+            self._listeners.xdp.close(queues)
         for sock in {self._signals, self._signals_in, *self._listeners.all()}.difference(kept):
             sock.close()
         if self._channel:

@@ -1,9 +1,10 @@
 """The workers and the firewall process, and what each does once it is forked."""
 
 import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import psutil
 
@@ -14,6 +15,9 @@ from appliance.system import privileges
 from appliance.system.state_dir import segments_dir, socket_address
 from shm.board.board import Board, WorkerState
 from workers.worker import Worker
+
+if TYPE_CHECKING:
+    from shm.xdp.queue import Queue
 
 _WORKER_MISSED_CHECKS = 6  # 3 s, which is less than a stub resolver's timeout
 _FIREWALL_MISSED_CHECKS = 20
@@ -28,7 +32,7 @@ class WorkerSet:
         board: Board,
         listeners: Listeners,
         cores: list[int],
-        close_all_but: Callable[[Iterable[socket.socket]], None],
+        close_all_but: Callable[[Iterable[socket.socket], Collection["Queue"]], None],
         needs_firewall: bool,
     ) -> None:
         self._state_dir, self._board, self._listeners, self._close_all_but = state_dir, board, listeners, close_all_but
@@ -42,6 +46,7 @@ class WorkerSet:
             if needs_firewall
             else None
         )
+        self._away: set[int] | None = None
         self.children = [*self._workers, *filter(None, [self._firewall])]
         for number, state in enumerate(self._states):
             state.pid.value = state.generation.value = 0
@@ -64,9 +69,30 @@ class WorkerSet:
             if worker.reap():
                 state.generation.value = 0
                 state.restarts.value += 1
+            worker.note_stops()
         if self._firewall:
             self._firewall.reap()
+        self.cover_for_absent()
         self._publish_pids()
+
+    def cover_for_absent(self) -> None:
+        """With XDP, send the queries of a worker that is stopped or being replaced to the other workers' sockets."""
+        if not self._listeners.xdp:
+            return
+        away = {
+            number
+            for number, (worker, state) in enumerate(zip(self._workers, self._states, strict=True))
+            if worker.is_stopped or (worker.has_ended_before and not state.generation.value)
+        }
+        if away or away != self._away:
+            self._listeners.steer_around(away)
+        self._away = away
+        for number in away:
+            for queue in self._queues_of(number):
+                queue.close_gate()
+
+    def _queues_of(self, number: int) -> list["Queue"]:
+        return self._listeners.xdp.queues_of(number) if self._listeners.xdp else []
 
     def _publish_pids(self) -> None:
         for worker, state in zip(self._workers, self._states, strict=True):
@@ -74,19 +100,19 @@ class WorkerSet:
         self._board.firewall_pid.value = self._firewall.pid if self._firewall else 0
 
     def _run_worker(self, number: int, state: WorkerState) -> None:
-        sockets = self._listeners.of_worker(number)
-        self._close_all_but(sockets)
+        sockets, queues = self._listeners.of_worker(number), self._queues_of(number)
+        self._close_all_but(sockets, queues)
         privileges.keep_only()
         core, allowed = self._cores[number], allowed_cores()
         # The core may have been taken from the appliance since it was chosen.
         psutil.Process().cpu_affinity([core if core in allowed else allowed[number % len(allowed)]])
         firewall = partial(socket_address, self._state_dir, "firewall")
-        Worker(segments_dir(self._state_dir), self._board, state, sockets, firewall).run()
+        Worker(segments_dir(self._state_dir), self._board, state, sockets, firewall, queues).run()
 
     def _run_firewall(self) -> None:
         from appliance.firewall.process import run_firewall
 
         listener = self._listeners.private["firewall"]
-        self._close_all_but([listener])
+        self._close_all_but([listener], [])
         privileges.keep_only(privileges.NET_ADMIN)
         run_firewall(segments_dir(self._state_dir), self._board, listener)

@@ -10,14 +10,14 @@ import pytest
 from tests.rig.machine import ROOT, require
 
 
-@pytest.fixture(params=["plain", "with the drop-in"])
+@pytest.fixture(params=["plain", "firewall-and-icmp.conf", "xdp.conf"])
 def units(request, tmp_path):
     require("systemd-analyze", "systemd")
     for name in ("shardns.service", "shardns.socket"):
         (tmp_path / name).write_text((ROOT / "systemd" / name).read_text().replace("/opt/shardns", sys.prefix))
     if request.param != "plain":
         (tmp_path / "shardns.service.d").mkdir()
-        shutil.copy(ROOT / "systemd/firewall-and-icmp.conf", tmp_path / "shardns.service.d")
+        shutil.copy(ROOT / "systemd" / request.param, tmp_path / "shardns.service.d")
     return tmp_path
 
 
@@ -33,5 +33,6 @@ def test_the_units_are_valid(units):
 
 def test_the_service_is_little_exposed(units):
     report = analyze("security", "--offline=true", units / "shardns.service")
-    assert float(re.search(r"exposure level for shardns.service: ([\d.]+)", report)[1]) <= 2.0
+    most = 2.5 if (units / "shardns.service.d/xdp.conf").exists() else 2.0
+    assert float(re.search(r"exposure level for shardns.service: ([\d.]+)", report)[1]) <= most
     assert ("has network configuration privileges" in report) == (units / "shardns.service.d").exists()
