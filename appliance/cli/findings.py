@@ -19,7 +19,9 @@ from appliance.cli.invocation import Invocation
 from appliance.config.load import SYSTEM_FILE
 from appliance.config.schema import Config, Route, Server
 from appliance.control.health.checks import checks_of
-from appliance.protocol.messages import Question
+from appliance.errors import OperatorError
+from appliance.protocol.client import call
+from appliance.protocol.messages import Question, StatusReport
 from appliance.protocol.questions import query_for
 from shm.board.board import Board
 from shm.board.counters import CounterBlock
@@ -35,6 +37,7 @@ from workers.answering.view import View
 MAX_CHECKED_TTL = 300
 
 _NAMES_SHOWN = 10
+_STATUS_SECONDS = 5
 _LOCALHOST = b"\x09localhost\0"  # the default name server, which every client resolves by itself
 _OWN_DESCRIPTORS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/")  # these differ for `serve`
 
@@ -126,6 +129,25 @@ def forward_findings(config: Config, resolv_conf: Path = Path("/etc/resolv.conf"
                 f"{resolv_conf} names only this appliance, which cannot look up its own upstream"
                 f" {named[0].host}; set forward.bootstrap"
             )
+
+
+async def xdp_findings(config: Config) -> list[Finding]:
+    """Find the interfaces that would be served by sockets.
+
+    A running appliance knows best, since this command may have other privileges than it has.
+    """
+    if not config.xdp.interfaces:
+        return []
+    from appliance.xdp.trial import obstacles
+
+    try:
+        running = (await call(config.server.state_dir, "Status", None, StatusReport, _STATUS_SECONDS)).xdp
+    except OperatorError:
+        running = []
+    causes = {each.interface: each.error for each in running if each.error}
+    causes = obstacles(config.xdp, {each.interface for each in running if each.queues}) | causes
+    named = (name for name in config.xdp.interfaces if name in causes)
+    return [Finding(f"xdp.interfaces: {name} is served by sockets, since {causes[name]}") for name in named]
 
 
 def name_findings(segment_dir: SegmentDir, served: Served) -> Iterator[Finding]:

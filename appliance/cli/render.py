@@ -9,6 +9,7 @@ from appliance.protocol.messages import (
     SecondaryReport,
     SourceReport,
     StatusReport,
+    XdpReport,
 )
 
 _DOWN_SHOWN = 20
@@ -39,6 +40,14 @@ def _secondary(report: SecondaryReport) -> Iterator[str]:
         yield from (f"  {state}: {zone.name}, serial {zone.serial}{acknowledged.get(zone.name, '')}" for zone in zones)
 
 
+def _xdp(report: XdpReport) -> Iterator[str]:
+    mode = f"{report.mode}, {'zero-copy' if report.zero_copy else 'copying'}, {report.queues} queues"
+    counts = f"{report.queries:,} queries, {report.diverted:,} left to sockets, {report.drops:,} drops"
+    yield f"xdp {report.interface}: {mode if report.queues else 'serving on sockets'}; {counts}"
+    if report.error:
+        yield f"  cause: {report.error}"
+
+
 def check(report: CheckReport) -> Iterator[str]:
     for source in report.sources:
         yield from _source(source)
@@ -64,6 +73,8 @@ def status(report: StatusReport) -> Iterator[str]:
     for number, worker in enumerate(report.workers):
         state = f"pid {worker.pid}, generation {worker.generation}" if worker.pid else "waiting to restart"
         yield f"worker {number}: {state}, {worker.queries:,} queries, {worker.restarts} restarts"
+    for interface in report.xdp:
+        yield from _xdp(interface)
     shown = [each for each in report.sources if each.kind != "zone" or each.error or each.skipped or each.progress]
     shown = shown if len(report.sources) - len(shown) > _ZONES_SHOWN else report.sources
     for source in shown:

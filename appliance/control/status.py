@@ -22,6 +22,7 @@ from appliance.protocol.messages import (
     StatusReport,
     UpstreamReport,
     WorkerReport,
+    XdpReport,
     ZoneReport,
 )
 from shm.board.board import Board, WorkerState
@@ -84,6 +85,7 @@ def status_report(
     total, store, config = CounterBlock.total(board.counter_blocks()), builder.store, builder.plan.config
     answers, used, evictions = board.cache.usage()
     sets = board.firewall_report.read() if config.ipset else None
+    xdp = board.xdp_report.read() if config.xdp.interfaces else None
     return StatusReport(
         version=VERSION,
         ready=not not_ready,
@@ -112,6 +114,7 @@ def status_report(
         zones=zones,
         zone_count=len(builder.served.serials) if builder.served else 0,
         secondaries=secondaries,
+        xdp=msgspec.msgpack.decode(xdp, type=list[XdpReport]) if xdp else [],
     )
 
 

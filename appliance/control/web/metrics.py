@@ -67,6 +67,7 @@ class _Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._queries()
+        yield from self._xdp()
         yield from self._forwarding()
         yield from self._data()
         yield from self._processes()
@@ -99,6 +100,20 @@ class _Metrics(Collector):
         yield _family("shardns_unsent_total", "Replies that the kernel would not take.", counter_block.unsent)
         yield _family("shardns_kernel_drops_total", "Datagrams that found a socket's queue full.", status.kernel_drops)
         yield _family("shardns_unlogged_total", "Queries that tail or the query log missed.", counter_block.unlogged)
+
+    def _xdp(self) -> Iterator[Metric]:
+        reports = self._status.xdp
+        modes = [([each.interface, each.mode, str(each.zero_copy).lower(), each.error or ""], 1) for each in reports]
+        yield _family("shardns_xdp_info", "Its mode, and why that is sockets.", modes, "interface mode zero_copy cause")
+        rows = [([each.interface], each.mode != "sockets") for each in reports]
+        yield _family("shardns_xdp_up", "1 if the interface is served by AF_XDP.", rows, "interface")
+        for field, summary in (
+            ("queries", "Queries given to a worker's queue."),
+            ("diverted", "Queries left to the sockets, since the worker was away or behind."),
+            ("drops", "Frames that were damaged, or shed in a flood."),
+        ):
+            counts = [([each.interface], getattr(each, field)) for each in reports]
+            yield _family(f"shardns_xdp_{field}_total", summary, counts, "interface")
 
     def _forwarding(self) -> Iterator[Metric]:
         cache, upstreams, sets = self._status.cache, self._status.upstreams, self._status.sets

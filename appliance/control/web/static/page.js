@@ -114,7 +114,8 @@ function show({ status, checks, top_blocked: blocked }) {
   showState(status.ready ? "ready" : "not ready", status.ready);
   byId("summary").textContent = `${status.listen.join(", ")} · generation ${status.generation} · version ${status.version}`;
   const absent = status.absent.map((address) => `the address of ${address} is absent`);
-  byId("error").textContent = [status.not_ready, ...absent, status.error, status.etcd?.error].filter(Boolean).join("; ");
+  const xdp = status.xdp.filter((each) => each.error).map((each) => `no XDP on ${each.interface}, since ${each.error}`);
+  byId("error").textContent = [status.not_ready, ...absent, ...xdp, status.error, status.etcd?.error].filter(Boolean).join("; ");
   byId("error").hidden = !byId("error").textContent;
   byId("checks").textContent = checks > status.health.length ? `(${status.health.length} of ${count(checks)})` : "";
   plot("queries", RESULTS, linear, short);
