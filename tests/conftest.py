@@ -14,6 +14,7 @@ from tests.rig.appliance import Appliance
 from tests.rig.etcd import Etcd, etcd_binary
 from tests.rig.machine import ROOT, require
 from tests.rig.upstream import Upstream
+from tests.rig.wire import wired_appliance
 
 hypothesis.settings.register_profile("repeatable", deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("repeatable")
@@ -34,6 +35,13 @@ def appliance(tmp_path):
 @pytest.fixture(scope="module")
 def shared_appliance(tmp_path_factory):
     with Appliance(tmp_path_factory.mktemp("appliance")) as instance:
+        yield instance
+
+
+@pytest.fixture
+def wired(tmp_path):
+    """Yield an appliance in a namespace of its own, with no link yet. The test runs in the client's namespace."""
+    with wired_appliance(tmp_path) as instance, instance.client.entered():
         yield instance
 
 

@@ -25,9 +25,9 @@ for server in $servers; do
         echo "Missing: Debian's $server. To let this fetch it: sudo apt-get update" >&2
 done
 
-missing=$(lacking chromedriver:chromium-driver chromium:chromium clang:clang curl:curl dnsperf:dnsperf git:git \
-    ip:iproute2 ipset:ipset mount:mount named-checkzone:bind9-utils nft:nftables openssl:openssl setpriv:util-linux \
-    systemd-analyze:systemd systemd-socket-activate:systemd taskset:util-linux unshare:util-linux)
+missing=$(lacking chromedriver:chromium-driver chromium:chromium clang:clang curl:curl dnsperf:dnsperf ethtool:ethtool \
+    git:git ip:iproute2 ipset:ipset mount:mount named-checkzone:bind9-utils nft:nftables openssl:openssl \
+    setpriv:util-linux systemd-analyze:systemd systemd-socket-activate:systemd taskset:util-linux unshare:util-linux)
 for need in $linked; do
     program=$unpacked/usr/sbin/${need%:*}
     [ -x "$program" ] || program=$unpacked/usr/bin/${need%:*}

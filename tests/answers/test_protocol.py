@@ -1,5 +1,6 @@
-"""Checks what the real daemon sends over the wire against the RFCs."""
+"""Checks what the real daemon sends over the wire against the RFCs, through sockets and through AF_XDP."""
 
+import contextlib
 import random
 import socket
 import struct
@@ -12,7 +13,9 @@ import dns.rcode
 import dns.tsig
 import pytest
 
-from tests.rig.appliance import outcome, records
+from tests.rig.appliance import Appliance, outcome, records
+from tests.rig.machine import eventually
+from tests.rig.wire import XDP, wired_appliance
 
 QUESTION = b"\x03www\x07example\x03com\0\0\x01\0\x01"
 OPT = b"\0\0\x29\x10\0\0\0\0\0\0\0"
@@ -22,11 +25,24 @@ def header(flags=0, counts=(1, 0, 0, 0)):
     return struct.pack(">6H", 7, flags, *counts)
 
 
-@pytest.fixture(scope="module")
-def server(shared_appliance):
+@pytest.fixture(scope="module", params=["sockets", "xdp"])
+def started(request, tmp_path_factory):
     many = [f"10.0.{n // 256}.{n % 256} n{count}.example.com" for count in (29, 30, 74, 75, 2000) for n in range(count)]
     hosts = "\n".join(["192.0.2.1 www.example.com", "2001:db8::1 www.example.com", *many])
-    return shared_appliance.serve_hosts(hosts, '[[zone]]\nname = "example.com"', hosts=("127.0.0.1", "[::1]"))
+    has_xdp, directory = request.param == "xdp", tmp_path_factory.mktemp("appliance")
+    with wired_appliance(directory) if has_xdp else Appliance(directory) as appliance:
+        sections = '[[zone]]\nname = "example.com"\n' + XDP * has_xdp
+        listen = appliance.host, f"[{appliance.host6}]"
+        (appliance.plug(queues=2) if has_xdp else appliance).serve_hosts(hosts, sections, hosts=listen)
+        yield appliance, appliance.client.entered if has_xdp else contextlib.nullcontext
+        assert [(each["mode"], each["drops"]) for each in appliance.status()["xdp"]] == [("native", 0)] * has_xdp
+
+
+@pytest.fixture
+def server(started):
+    appliance, as_client = started
+    with as_client():
+        yield appliance
 
 
 def exchange(server, packet):
@@ -35,10 +51,10 @@ def exchange(server, packet):
         return sock.recv(65535)
 
 
-@pytest.mark.parametrize("host", ["127.0.0.1", "::1"])
+@pytest.mark.parametrize("host", ["host", "host6"])
 @pytest.mark.parametrize("tcp", [False, True])
 def test_both_transports_on_both_families(server, host, tcp):
-    assert server.lookup("www.example.com", "AAAA", host=host, tcp=tcp) == ["2001:db8::1"]
+    assert server.lookup("www.example.com", "AAAA", host=getattr(server, host), tcp=tcp) == ["2001:db8::1"]
 
 
 def test_the_question_keeps_its_letter_case(server):
@@ -155,7 +171,8 @@ def test_replies_and_fragments_get_no_reply(server):
     with server.connect() as sock:
         for packet in (b"", header()[:11], b"\0\1\x80" + header()[3:] + QUESTION, header() + QUESTION):
             sock.send(packet)
-        assert dns.message.from_wire(sock.recv(512)).id == 7  # one socket's queries are answered in order
+        assert dns.message.from_wire(sock.recv(512)).id == 7
+    eventually(lambda: server.status()["results"]["dropped"] >= before["dropped"] + 3)
     after = server.status()["results"]
     assert (after["dropped"] - before["dropped"], after["local"] - before["local"]) == (3, 1)
 
@@ -178,6 +195,6 @@ def test_no_packet_harms_a_worker(server):
                 pass
             while stream.read(int.from_bytes(stream.read(2)))[:2] != b"ok":
                 pass
+    eventually(lambda: sum(server.status()["results"].values()) - sum(before["results"].values()) == 2 * 400 * 51)
     after = server.status()
-    assert sum(after["results"].values()) - sum(before["results"].values()) == 2 * 400 * 51
     assert [worker["restarts"] for worker in after["workers"]] == [0, 0]

@@ -16,6 +16,7 @@ class Entry(NamedTuple):
 TARGETS = {
     "queries": Entry("queries.Queries", 600, 8000),
     "framing": Entry("queries.Framing", 600, 1500),
+    "frames": Entry("frames.Frames", 600, 5000),
     "secondaries": Entry("queries.SecondaryQueries", 60, 500),
     "replies": Entry("replies.Replies", 600, 3000),
     "long-replies": Entry("replies.LongReplies", 60, 20),

@@ -49,6 +49,8 @@ def opened_store(appliance):
 class Appliance:
     """The real daemon, with its files in one directory."""
 
+    host, host6, source = "127.0.0.1", "::1", "127.0.0.1"  # its addresses, and the client's
+
     def __init__(self, directory):
         self.directory = directory
         self.config = directory / "shardns.toml"
@@ -70,8 +72,8 @@ class Appliance:
     def write(self, name, text):
         (self.directory / name).write_text(textwrap.dedent(text))
 
-    def configure(self, sections="", server="", workers=2, hosts=("127.0.0.1",)):
-        listen = json.dumps([f"{host}:{self.port}" for host in hosts])
+    def configure(self, sections="", server="", workers=2, hosts=None):
+        listen = json.dumps([f"{host}:{self.port}" for host in hosts or [self.host]])
         count = f"workers = {workers}" if workers else ""
         head = f'[server]\nlisten = {listen}\nstate_dir = "state"\n{count}\n{server}\n'
         self.config.write_text(head + textwrap.dedent(sections))
@@ -125,9 +127,9 @@ class Appliance:
                     found.append(child)
         return found
 
-    def ask(self, name, rtype="A", tcp=False, host="127.0.0.1", source=None, **options):
+    def ask(self, name, rtype="A", tcp=False, host=None, source=None, **options):
         query = dns.message.make_query(name, rtype, **options)
-        return (dns.query.tcp if tcp else dns.query.udp)(query, host, TIMEOUT, self.port, source)
+        return (dns.query.tcp if tcp else dns.query.udp)(query, host or self.host, TIMEOUT, self.port, source)
 
     def lookup(self, *question, **options):
         return outcome(self.ask(*question, **options))
@@ -157,9 +159,9 @@ class Appliance:
                 done.set()
         assert asking.result()
 
-    def connect(self, kind=socket.SOCK_DGRAM, source="127.0.0.1"):
+    def connect(self, kind=socket.SOCK_DGRAM, source=None):
         sock = socket.socket(type=kind)
         sock.settimeout(TIMEOUT)
-        sock.bind((source, 0))
-        sock.connect(("127.0.0.1", self.port))
+        sock.bind((source or self.source, 0))
+        sock.connect((self.host, self.port))
         return sock
