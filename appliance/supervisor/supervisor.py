@@ -190,7 +190,7 @@ class Supervisor:
         if self._retiring.pids or not self._is_ready:
             if self._reply_by and time.monotonic() > self._reply_by:
                 self._reply("the new workers do not serve, and the old ones go on; the log says why")
-        elif not self._preflight and self._listeners.xdp and self._listeners.xdp.wants_new_workers():
+        elif self._listeners.xdp and not self._has_prior_work() and self._listeners.xdp.wants_new_workers():
             self._deaf_until = time.monotonic() + _NEW_WORKERS_TIMEOUT
             self._start_worker_set(self._board.workers.value)
         elif self._reply_by or self._deaf_until or self._listeners.retired:
@@ -199,6 +199,11 @@ class Supervisor:
             self._board.free_old_caches()
             if self._reply_by:
                 self._reply(None)
+
+    def _has_prior_work(self) -> bool:
+        """Whether new workers for XDP must wait: for a preflight, or for a request that the last ones held up."""
+        has_request = bool(self._reply_by or (self._channel and self._channel.connection.poll()))
+        return bool(self._preflight or (self._deaf_until and has_request))
 
     def _read_builder_channel(self) -> None:
         while self._channel and self._channel.connection.poll():
@@ -237,7 +242,7 @@ class Supervisor:
             self._reply(None)
         else:
             if self._listeners.xdp:
-                self._listeners.xdp.kept_by_upgrade = config.xdp.interfaces
+                self._listeners.xdp.outlives_upgrade = bool(config.xdp.interfaces)
             self._preflight = Preflight(PreflightRequest(request.origin, request.formats, handover.VERSION))
 
     def _reply(self, error: str | None) -> None:
@@ -303,7 +308,7 @@ class Supervisor:
     def _stop(self) -> None:
         self._notifier.stopping()
         if self._listeners.xdp:
-            self._listeners.xdp.close()  # first, so that the workers can empty their queues
+            self._listeners.xdp.withdraw()  # first, so that the workers can empty their queues
         children = [self._builder, *(self._worker_set.children if self._worker_set else [])]
         self._retiring.add([child.pid for child in children if child.pid])
         while self._retiring.pids:

@@ -22,6 +22,14 @@ from shm.xdp.queue import LAYOUT_VERSION, Queue
 
 log = logging.getLogger(__name__)
 
+# Without copying, the card receives all its traffic into our frames, of whose 2,048 bytes the kernel keeps 256. Some
+# drivers would drop what does not fit.
+MAX_ZERO_COPY_MTU = 2048 - 256 - 26
+
+
+class BindingError(OperatorError):
+    """A failure after the program was attached. Unlike the others, each such attempt may interrupt the interface."""
+
 
 class Attachment:
     """The program stays on the interface only while `link` is open, so no child may keep that descriptor."""
@@ -46,7 +54,7 @@ class Attachment:
                 descriptor, mode = _attach(program, link, wanted_mode)
             undo.callback(os.close, descriptor)
             attachment = cls(link.ifindex, wanted_mode, replace(past, mode=mode, error=None), descriptor, maps)
-            attachment._bind(sockets)
+            attachment._bind(link, sockets)
             undo.pop_all()
         return attachment
 
@@ -86,17 +94,25 @@ class Attachment:
     def add_queues(self, link: Link) -> None:
         """Make sockets for the queues that the interface has gained, or raise OperatorError."""
         with contextlib.ExitStack() as undo:
-            self._bind(open_sockets(link, self._maps, range(len(self.sockets), link.queues), undo))
+            self._bind(link, open_sockets(link, self._maps, range(len(self.sockets), link.queues), undo))
             undo.pop_all()
 
+    def fits(self, link: Link | None) -> bool:
+        """Whether the sockets can go on serving this interface."""
+        if not link or link.ifindex != self.index or self.sockets[0].has_lost_its_interface():
+            return False
+        return link.mtu <= MAX_ZERO_COPY_MTU or not any(each.queue.zero_copy for each in self.sockets)
+
     def set_addresses(self, wanted: dict[bytes, bytes]) -> None:
+        """With no addresses, the program leaves everything to the kernel. Only adding one can fail."""
+        for key in self._addresses.keys() - wanted.keys():
+            bpf.delete(self._maps.addresses, key)
+            del self._addresses[key]
         with explained("tell the program our addresses"):
-            for key in self._addresses.keys() - wanted.keys():
-                bpf.delete(self._maps.addresses, key)
             for key, value in wanted.items():
                 if self._addresses.get(key) != value:
                     bpf.update(self._maps.addresses, key, value)
-        self._addresses = wanted
+                    self._addresses[key] = value
 
     def report(self) -> XdpReport:
         past, counts = self._past, [each.queue.gate_counts() for each in self.sockets]
@@ -112,7 +128,7 @@ class Attachment:
     def close(self, kept: Collection[Queue] = ()) -> None:
         """Close this process's descriptors and mappings, but for what a worker needs of the queues in `kept`.
 
-        In the supervisor that detaches the program. The workers can still answer what is in their queues.
+        In the supervisor that detaches the program, after which a driver that works without copying sends no more.
         """
         for descriptor in (self._link, *self._maps):
             os.close(descriptor)
@@ -122,11 +138,15 @@ class Attachment:
             else:
                 each.close()
 
-    def _bind(self, sockets: list[QueueSockets]) -> None:
-        for number, each in enumerate(sockets, len(self.sockets)):
-            with explained(f"use its queue {number}"):
-                each.bind(self.index, number, self._past.mode == "native")
-                bpf.update(self._maps.sockets, struct.pack("=I", number), struct.pack("=I", each.queue.descriptor))
+    def _bind(self, link: Link, sockets: list[QueueSockets]) -> None:
+        may_skip_copying = self._past.mode == "native" and link.mtu <= MAX_ZERO_COPY_MTU
+        try:
+            for number, each in enumerate(sockets, len(self.sockets)):
+                with explained(f"use its queue {number}"):
+                    each.bind(self.index, number, may_skip_copying)
+                    bpf.update(self._maps.sockets, struct.pack("=I", number), struct.pack("=I", each.queue.descriptor))
+        except OperatorError as error:
+            raise BindingError(error) from None
         self.sockets += sockets
 
 

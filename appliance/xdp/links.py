@@ -1,9 +1,7 @@
 """What the kernel says about the machine's interfaces and addresses. The functions raise OSError."""
 
 import contextlib
-import ctypes
 import errno
-import fcntl
 import os
 import socket
 import struct
@@ -12,34 +10,38 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, ip_address
 from typing import NamedTuple
 
 from appliance.system.netlink_attributes import attribute, nested, parse, text
+from appliance.xdp import ethtool
 
 _HEAD = struct.Struct("=IHHII")
 _LINK = struct.Struct("=BxHiI4x")
 _ADDRESS = struct.Struct("=BBBxI")
 _REQUEST, _DUMP, _ERROR, _DONE = 1, 0x300, 2, 3
-_GET_LINK, _GET_ADDRESS = 18, 22
+_NEW_LINK, _GET_LINK, _GET_ADDRESS = 16, 18, 22
 _LINK_AND_ADDRESS_EVENTS = 0x1 | 0x10 | 0x100
-_MAC, _NAME, _MTU, _PARENT, _INFO, _RX_QUEUES, _OTHER_NAMESPACE, _XDP = 1, 3, 4, 5, 18, 32, 37, 43  # of a link
-_KIND, _XDP_ATTACHED = 1, 2  # within _INFO, and within _XDP
+_MAC, _NAME, _MTU, _PARENT, _MASTER, _INFO, _RX_QUEUES, _OTHER_NAMESPACE, _XDP = 1, 3, 4, 5, 10, 18, 32, 37, 43
+_KIND, _DATA, _VLAN_PROTOCOL, _XDP_ATTACHED = 1, 2, 5, 2  # two within _INFO, one within _DATA, and one within _XDP
 _PEER, _LOCAL, _BROADCAST = 1, 2, 4  # of an address
 _UNUSABLE = 0x40 | 0x08  # duplicate address detection is under way, or has failed
 _ETHERNET, _UP = 1, 1
 _NETLINK_GENERIC, _CONTROLLER, _GET_FAMILY, _GET_DEVICE = 16, 16, 3, 1
 _NATIVE_REDIRECT = 1 | 2  # among a device's XDP features
-_ETHTOOL, _GET_FLAGS, _GET_CHANNELS, _STRIPS_TAGS = 0x8946, 0x25, 0x3C, 1 << 8
+_TAG_OFFLOADS = {b"\x81\0": "rx-vlan-hw-parse", b"\x88\xa8": "rx-vlan-stag-hw-parse"}
 
 
 class Link(NamedTuple):
     ifindex: int
     name: str
+    kind: str  # such as "bridge"; empty for a card
     is_ethernet: bool
     is_up: bool
     mac: bytes
-    mtu: int  # the least of its own and its VLANs'
+    mtu: int
+    least_mtu: int  # of its own and its VLANs'
     queues: int  # that can both receive and send
     most_queues: int
     has_program: bool
-    hides_tags: bool  # it has VLANs, and the card takes their tags off before XDP sees them
+    has_vlans: bool  # itself, or the bond or bridge of which it is a member
+    tag_offloads: tuple[str, ...]  # the features that are on and take those VLANs' tags off, by ethtool's names
 
 
 class Address(NamedTuple):
@@ -55,6 +57,18 @@ def open_events() -> socket.socket:
     return sock
 
 
+def has_address_events(events: socket.socket) -> bool:
+    """Read all the waiting events, and return whether an address may have changed."""
+    kinds = set()
+    try:
+        while True:
+            kinds.add(_HEAD.unpack(events.recv(_HEAD.size))[1])
+    except BlockingIOError:
+        return bool(kinds - {_NEW_LINK})
+    except OSError:  # some were lost
+        return True
+
+
 def read_link(name: str) -> Link | None:
     """Return the interface with this name, or None if there is none."""
     try:
@@ -64,20 +78,23 @@ def read_link(name: str) -> Link | None:
             return None
         raise
     _, hardware, index, flags = _LINK.unpack_from(reply)
-    found, vlans = parse(reply[_LINK.size :]), list(_vlans_on(index))
-    *_, receiving, sending, _, combined = _ethtool(name, _GET_CHANNELS, 8)
-    queues = max(min(receiving, sending) + combined, 1)
+    found = parse(reply[_LINK.size :])
+    vlans, queues = list(_vlans_on({index, *_masters_of(found)})), ethtool.queues(name)
+    offloads = {_TAG_OFFLOADS.get(parse(_info(each, _DATA)).get(_VLAN_PROTOCOL, b"")) for each in vlans}
     return Link(
         ifindex=index,
         name=name,
+        kind=_info(found, _KIND).rstrip(b"\0").decode(),
         is_ethernet=hardware == _ETHERNET,
         is_up=bool(flags & _UP),
         mac=found.get(_MAC, b""),
-        mtu=min(_number(each[_MTU]) for each in (found, *vlans)),
+        mtu=_number(found[_MTU]),
+        least_mtu=min(_number(each[_MTU]) for each in (found, *vlans)),
         queues=queues,
         most_queues=max(_number(found.get(_RX_QUEUES, b"")), queues),
         has_program=any(parse(found.get(_XDP, b"")).get(_XDP_ATTACHED, b"")),
-        hides_tags=bool(vlans and _ethtool(name, _GET_FLAGS, 1)[0] & _STRIPS_TAGS),
+        has_vlans=bool(vlans),
+        tag_offloads=tuple(each for each in ethtool.active_features(name) if each in offloads) if vlans else (),
     )
 
 
@@ -105,23 +122,23 @@ def lacks_native_mode(link: Link) -> bool:
     return False
 
 
-def _vlans_on(index: int) -> Iterator[dict[int, bytes]]:
+def _masters_of(link: dict[int, bytes]) -> Iterator[int]:
+    while index := _number(link.get(_MASTER, b"")):
+        yield index
+        (reply,) = _ask(_GET_LINK, 0, _LINK.pack(0, 0, index, 0))
+        link = parse(reply[_LINK.size :])
+
+
+def _vlans_on(parents: set[int]) -> Iterator[dict[int, bytes]]:
     for reply in _ask(_GET_LINK, _DUMP, _LINK.pack(0, 0, 0, 0) + nested(_INFO, text(_KIND, "vlan"))):
         found = parse(reply[_LINK.size :])
-        is_vlan = parse(found.get(_INFO, b"")).get(_KIND) == b"vlan\0"  # a kernel without VLANs ignores the filter
-        if is_vlan and _number(found.get(_PARENT, b"")) == index and _OTHER_NAMESPACE not in found:
+        is_vlan = _info(found, _KIND) == b"vlan\0"  # a kernel without VLANs ignores the filter
+        if is_vlan and _number(found.get(_PARENT, b"")) in parents and _OTHER_NAMESPACE not in found:
             yield found
 
 
-def _ethtool(name: str, command: int, words: int) -> list[int]:
-    """Return the words of the driver's reply, which are zero if it has none."""
-    reply = (ctypes.c_uint32 * (1 + words))(command)
-    with socket.socket(type=socket.SOCK_DGRAM) as sock:
-        try:
-            fcntl.ioctl(sock, _ETHTOOL, struct.pack("=16sQ16x", name.encode(), ctypes.addressof(reply)))
-        except OSError:
-            return [0] * words
-    return reply[1:]
+def _info(link: dict[int, bytes], kind: int) -> bytes:
+    return parse(link.get(_INFO, b"")).get(kind, b"")
 
 
 def _number(data: bytes) -> int:

@@ -16,6 +16,7 @@ MIN_MTU = 1280
 ANOTHER_PROGRAM = "another XDP program is attached to it"
 NO_NATIVE_MODE = 'its driver cannot run XDP natively; set xdp.mode to "auto" or "generic"'
 
+_NOT_STACKED = ("", "veth", "tun")
 _UNIT_ADVICE = "under systemd, install the drop-in xdp.conf and restart"
 _NEEDED = {"CAP_BPF": privileges.BPF, "CAP_NET_ADMIN": privileges.NET_ADMIN, "CAP_NET_RAW": privileges.NET_RAW}
 _ADVICE = {
@@ -35,26 +36,34 @@ def require_capabilities() -> None:
         raise OperatorError(f"shardns lacks {', '.join(lacking)}; {advice}")
 
 
-def usable_link(name: str) -> Link:
-    """Return the interface, or raise OperatorError if it is of no use as it is."""
+def find_link(name: str) -> Link | None:
     with explained("read the interface"):
-        link = read_link(name)
+        return read_link(name)
+
+
+def require_usable(link: Link | None) -> Link:
+    """Return the interface, or raise OperatorError if it is of no use as it is."""
     if not link:
         raise OperatorError("there is no such interface")
     if not link.is_ethernet:
         raise OperatorError("it is not an Ethernet interface")
-    if link.mtu < MIN_MTU:
-        raise OperatorError(f"its MTU, or that of a VLAN on it, is {link.mtu}, and the largest reply needs {MIN_MTU}")
-    if link.hides_tags:
-        raise OperatorError(f"it hides its VLANs' tags from XDP; run `ethtool -K {name} rxvlan off`")
+    if link.kind in ("bond", "team"):  # its members would run the program, and their frames cannot reach its sockets
+        raise OperatorError(f"it is a {link.kind}; name its members instead")
+    if link.has_vlans and link.kind not in _NOT_STACKED:
+        raise OperatorError(f"a {link.kind} hides its VLANs' tags from XDP; name the card below it instead")
+    if link.tag_offloads:
+        features = " ".join(f"{each} off" for each in link.tag_offloads)
+        raise OperatorError(f"it hides its VLANs' tags from XDP; run `ethtool -K {link.name} {features}`")
+    if (mtu := link.least_mtu) < MIN_MTU:
+        raise OperatorError(f"its MTU, or that of a VLAN on it, is {mtu}, and the largest reply needs {MIN_MTU}")
+    if not link.is_up:  # a driver may work without copying only if it is running when the sockets are bound
+        raise OperatorError("it is down")
     return link
 
 
 def require_vacant(link: Link) -> None:
     if link.has_program:
         raise OperatorError(ANOTHER_PROGRAM)
-    if not link.is_up:  # a driver may work without copying only if it is running when the sockets are bound
-        raise OperatorError("it is down")
 
 
 def too_little_locked_memory(queues: int) -> OperatorError:

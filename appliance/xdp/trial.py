@@ -1,4 +1,4 @@
-"""Finding out, for `check`, whether XDP could be had. It attaches nothing, since that restarts many cards' queues."""
+"""Finding out, for `check`, whether XDP could be had. It attaches and binds nothing, which restarts many cards."""
 
 import contextlib
 
@@ -6,7 +6,7 @@ from appliance.config.schema import Xdp
 from appliance.errors import OperatorError
 from appliance.xdp.attachment import loaded_program, new_maps, open_sockets
 from appliance.xdp.links import lacks_native_mode
-from appliance.xdp.obstacles import NO_NATIVE_MODE, require_capabilities, require_vacant, usable_link
+from appliance.xdp.obstacles import NO_NATIVE_MODE, find_link, require_capabilities, require_usable, require_vacant
 
 
 def obstacles(settings: Xdp, attached: set[str]) -> dict[str, str]:
@@ -15,7 +15,7 @@ def obstacles(settings: Xdp, attached: set[str]) -> dict[str, str]:
     with contextlib.ExitStack() as closing:  # all at once, since they share the limit on locked memory
         for name in settings.interfaces:
             try:
-                link = usable_link(name)
+                link = require_usable(find_link(name))
                 if settings.mode == "native" and lacks_native_mode(link):
                     raise OperatorError(NO_NATIVE_MODE)
                 if name not in attached:

@@ -1,17 +1,24 @@
-"""The supervisor's side of XDP, on a real link but without workers: floods, and the handover of an upgrade."""
+"""The supervisor's side of XDP, on a real link but without workers: floods, failures, and an upgrade's handover."""
 
 import contextlib
+import errno
 import os
 import socket
 import struct
+from unittest.mock import Mock
 
 import msgspec
 import pytest
 
 from appliance.config.schema import Xdp
+from appliance.errors import OperatorError
 from appliance.protocol.messages import XdpReport
 from appliance.xdp import bpf
+from appliance.xdp.attachment import new_maps, open_sockets
+from appliance.xdp.interface import Interface
 from appliance.xdp.interfaces import Interfaces
+from appliance.xdp.links import read_link
+from appliance.xdp.program import KEY_BYTES
 from shm.board.board import Board
 from shm.xdp.queue import GATE_BYTES, GATE_OFFSETS
 from tests.rig.machine import eventually
@@ -25,7 +32,7 @@ def attached(wired):
         sock.bind((SERVER, wired.port))
         with contextlib.closing(Interfaces(board.xdp_report)) as interfaces:
             interfaces.configure(Xdp(["wire0"]), [sock])
-            interfaces.kept_by_upgrade = ["wire0"]
+            interfaces.outlives_upgrade = True
             yield interfaces, board, sock
 
 
@@ -67,3 +74,29 @@ def test_queues_of_another_layout_are_set_up_anew_once_the_old_workers_have_gone
         assert (wired.program(), report_on(board).mode) == (None, "sockets")
         assert new.wants_new_workers()
         assert report_on(board).mode == "native"
+
+
+def test_a_failure_to_set_the_addresses_leaves_the_program_and_the_workers_alone(wired, attached, monkeypatch):
+    interfaces, board, sock = attached
+    interfaces.assign_queues(1)
+    program = wired.program()
+    wired.server.ip("address add 10.53.0.7/24 dev wire0")
+    with monkeypatch.context() as patch:
+        patch.setattr(bpf, "update", Mock(side_effect=OSError(errno.ENOMEM, "Out of memory")))
+        interfaces.follow()
+    assert (report_on(board).mode, interfaces.wants_new_workers()) == ("sockets", False)
+    assert not list(bpf.keys(interfaces.hand_over()[0].descriptors[1], KEY_BYTES))
+    assert not interfaces.configure(Xdp(["wire0"]), [sock])
+    assert (report_on(board).mode, wired.program()) == ("native", program)
+
+
+def test_a_queue_that_another_program_has_is_not_tried_for_ever(wired, monkeypatch):
+    monkeypatch.setattr(bpf, "attach", Mock(wraps=bpf.attach))
+    with wired.plug().server.entered(), contextlib.ExitStack() as closing:
+        link, interface = read_link("wire0"), Interface(XdpReport("wire0"))
+        open_sockets(link, new_maps(link, closing), range(1), closing)[0].bind(link.ifindex, 0, False)
+        for _ in range(3):
+            with pytest.raises(OperatorError, match="another program has an AF_XDP socket on it"):
+                interface.fit(link, "auto", True, lambda _: {})
+        interface.fit(link, "auto", True, lambda _: {})
+    assert (bpf.attach.call_count, wired.program()) == (3, None)

@@ -98,9 +98,10 @@ def test_a_retiring_worker_still_answers_its_misses(wired, upstreams):
         wired.configure(FILE + forward, workers=1)
         wired.process.send_signal(signal.SIGHUP)
         eventually(lambda: wired.log.count("ready on") == 2)
+        assert wired.program()  # without which a driver that does not copy would send nothing
         release.set()
         receive_many(sock, 1)
-    assert wired.program() is None
+    eventually(lambda: wired.program() is None)
 
 
 @pytest.mark.parametrize("end", [signal.SIGCONT, signal.SIGKILL])

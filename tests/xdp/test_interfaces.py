@@ -2,19 +2,22 @@
 
 import contextlib
 import itertools
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from ipaddress import ip_address
 
 import pytest
 
 from appliance.errors import OperatorError
-from appliance.xdp import obstacles
 from appliance.xdp.destinations import Binding, address_map
-from appliance.xdp.links import Address, Link
+from appliance.xdp.ethtool import active_features
+from appliance.xdp.links import Address, Link, read_link
+from appliance.xdp.obstacles import require_usable
 from tests.rig.machine import eventually, require
 from tests.rig.wire import SERVER, SERVER6, XDP, Tap
 
 HOSTS, ONE = "192.0.2.1 a.test", ["192.0.2.1"]
-LINK = Link(7, "eth0", True, True, bytes(6), 1500, 1, 1, False, False)
+LINK = Link(7, "eth0", "", True, True, bytes(6), 1500, 1500, 1, 1, False, False, ())
 
 
 def takes(wired, query):
@@ -66,8 +69,12 @@ def test_a_link_that_comes_late_goes_down_or_is_made_anew(wired):
     wired.serve_hosts(HOSTS, XDP)
     assert wired.xdp()["error"] == "there is no such interface"
     wired.plug().await_xdp()
-    wired.server.ip("link set wire0 down", "link set wire0 up")
+    program = wired.program()
+    wired.server.ip("link set wire0 down")
+    eventually(lambda: (wired.xdp()["mode"], wired.xdp()["error"]) == ("sockets", "it is down"))
+    wired.server.ip("link set wire0 up")
     wired.await_xdp()
+    assert wired.program() == program
     for _ in range(2):
         wired.server.ip("link del wire0")
         wired.plug(queues=2)
@@ -103,10 +110,48 @@ def test_the_sockets_fragment_what_a_small_mtu_cannot_carry(wired):
     wired.await_xdp(use_edns=0)
 
 
-def test_a_card_that_hides_vlan_tags_is_left_to_the_sockets(monkeypatch):
-    monkeypatch.setattr(obstacles, "read_link", lambda name: LINK._replace(hides_tags=True))
-    with pytest.raises(OperatorError, match="ethtool -K eth0 rxvlan off"):
-        obstacles.usable_link("eth0")
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"has_vlans": True, "tag_offloads": ("rx-vlan-hw-parse",)}, "ethtool -K eth0 rx-vlan-hw-parse off"),
+        ({"has_vlans": True, "kind": "bridge"}, "a bridge hides its VLANs' tags"),
+        ({"kind": "bond"}, "it is a bond; name its members"),
+    ],
+)
+def test_links_on_which_replies_would_be_lost_are_left_to_the_sockets(changes, cause):
+    assert require_usable(LINK._replace(has_vlans=True))
+    with pytest.raises(OperatorError, match=cause):
+        require_usable(LINK._replace(**changes))
+
+
+def test_what_is_read_of_a_link(wired):
+    require("ethtool", "ethtool")
+    wired.plug().server.ip("link add name over type bridge", "link set wire0 master over")
+    wired.server.run("ethtool", "-K", "wire0", "rx-vlan-hw-parse", "off")
+    with wired.server.entered():
+        assert [read_link(name).kind for name in ("wire0", "over", "lo")] == ["veth", "bridge", ""]
+        assert {"rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"} & set(active_features("wire0")) == {
+            "rx-vlan-stag-hw-parse"
+        }
+
+
+def test_a_reload_returns_while_a_link_keeps_being_made_anew(wired):
+    def churn():
+        while not done.is_set():
+            wired.plug(1)
+            eventually(lambda: wired.program("wire1"))
+            wired.server.ip("link del wire1")
+
+    wired.plug().serve_hosts(HOSTS, '[xdp]\ninterfaces = ["wire0", "wire1"]')
+    done = threading.Event()
+    with ThreadPoolExecutor() as pool, wired.answering_throughout("a.test", ONE):
+        churning = pool.submit(churn)
+        try:
+            for _ in range(3):
+                wired.report("reload")
+        finally:
+            done.set()
+    churning.result()
 
 
 @pytest.mark.parametrize(
