@@ -123,7 +123,7 @@ def test_the_other_workers_sockets_stand_in_for_a_stopped_worker(wired, end):
     wired.await_xdp()
     before = counts()[0]
     eventually(lambda: wired.lookup("a.test", host="10.53.1.1") == ONE and counts()[0] > before)
-    assert wired.xdp()["diverted"] > 32
+    eventually(lambda: wired.xdp()["diverted"] > 32)
 
 
 def test_what_waits_in_a_queue_outlives_its_worker_and_the_excess_goes_to_the_sockets(wired):
