@@ -7,9 +7,12 @@ import dns.message
 import dns.rcode
 import dns.rrset
 import dns.tsig
+import pytest
 
 from tests.rig.engine import Answerer
+from tests.rig.upstream import reply_to
 from workers.addresses import pack_client
+from workers.forwarding.answers import is_fresh, read_reply
 from workers.transfers.outgoing import OutgoingTransfers
 
 KEY = dns.tsig.Key("xfr", bytes(32))
@@ -39,3 +42,12 @@ def test_formerr_for_a_secondary_has_the_question():
     empty_soa = b"\xc0\x0c\0\6\0\1" + bytes(6)
     reply = answer_secondary(wire[:9] + b"\1" + wire[10:] + empty_soa)
     assert (reply.rcode(), reply.question) == (dns.rcode.FORMERR, query.question)
+
+
+@pytest.mark.parametrize(("data", "is_cached"), [("", False), ("@ 60 A 192.0.2.1; ", True)])
+def test_a_signature_is_cached_only_with_the_records_that_it_signs(data, is_cached):
+    engine = Answerer('[forward]\nupstreams = ["127.0.0.2"]').engine
+    query = dns.message.make_query("up.test", "A", want_dnssec=True)
+    _, reason = engine.answer(query.to_wire(), pack_client("::1"))
+    reply = reply_to(query, data + "@ 60 RRSIG A 13 2 60 20300101000000 20200101000000 1 test. AAAA")
+    assert is_fresh(read_reply(reason["miss"], query.id, reply.to_wire(), 0, 3600, 0)) == is_cached

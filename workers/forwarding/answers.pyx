@@ -152,7 +152,7 @@ cdef bint keep_chain(Draft* draft, Cursor message, Cursor section, int count) no
         if rtype and rtype != codes.TYPE_OPT and (rtype == draft.qtype or draft.qtype == codes.TYPE_ANY):
             if same_name(&draft.chain[draft.links], &record.owner):
                 keep(draft, 0, message, &record, draft.max_ttl)
-                found = True
+                found |= record.type == rtype or draft.qtype == codes.TYPE_ANY  # a signature alone is no answer
     return found
 
 
