@@ -61,8 +61,8 @@ class UpstreamEntry(msgspec.Struct, frozen=True):
 
 class Forwarding(msgspec.Struct, frozen=True):
     upstreams: list[UpstreamEntry]
-    groups: list[list[int]]  # each group is a list of indexes into `upstreams`
-    domains: bytes  # maps each suffix, including the root, to its group; MessagePack, decoded only when it changes
+    server_sets: list[list[int]] = msgspec.field(name="groups")  # each is a list of indexes into `upstreams`
+    domains: bytes  # maps each suffix, including the root, to its set; MessagePack, decoded only when it changes
     timeout: float
     ca: str | None
     min_ttl: int

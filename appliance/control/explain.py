@@ -160,7 +160,7 @@ class Explainer:
         group = next((groups[suffix] for suffix in reversed(suffixes(name)) if suffix in groups), None)
         if not forwarding or group is None:
             return []
-        return [forwarding.upstreams[each].label for each in forwarding.groups[group]]
+        return [forwarding.upstreams[each].label for each in forwarding.server_sets[group]]
 
 
 def _scope_of(reply: Any) -> int | None:

@@ -4,7 +4,7 @@ from shm.board.cache cimport Answer, Shape
 from shm.primitives.cursor cimport Cursor
 from workers.forwarding.ports cimport Attempt, Ports
 from workers.forwarding.queues cimport Item, List
-from workers.forwarding.rules cimport MAX_GROUP, Group, Rules
+from workers.forwarding.rules cimport MAX_SERVERS, Rules, ServerSet
 from workers.forwarding.timers cimport Timer, Timers
 from workers.forwarding.upstream cimport Cause, UpstreamState
 from workers.forwarding.waiters cimport Waiters
@@ -22,7 +22,7 @@ cdef enum Purpose:
     FOR_PROBE
 
 
-# The search for one miss's answer among a group's upstreams, with those who are waiting for it. The miss follows it.
+# The search for one miss's answer among a set of upstreams, with those who are waiting for it. The miss follows it.
 cdef struct Fetch:
     Timer timer  # first, so that a timer's address is its fetch's
     Fetch* next  # in its bucket
@@ -31,11 +31,11 @@ cdef struct Fetch:
     uint64_t deadline
     Purpose purpose
     bint has_claim  # False while another worker is fetching the answer
-    Group* group
+    ServerSet* servers
     List waiters
     Attempt* attempts  # those that are open, the latest first
     int asked  # how many of `order` have been asked
-    uint8_t order[MAX_GROUP]  # the places in the group of the upstreams to ask
+    uint8_t order[MAX_SERVERS]  # the places in the set of the upstreams to ask
     int order_size
     size_t miss_size
 
@@ -64,7 +64,7 @@ cdef class Fetches:
 
     # The life of a fetch.
     cdef Fetch* find(self, Cursor miss) noexcept nogil
-    cdef Fetch* start(self, Cursor miss, Group* group, Purpose purpose) noexcept nogil
+    cdef Fetch* start(self, Cursor miss, ServerSet* servers, Purpose purpose) noexcept nogil
     cdef void claim(self, Fetch* fetch) noexcept nogil
     cdef void ask_next(self, Fetch* fetch, uint64_t delay) noexcept nogil
     cdef void repeat(self, Fetch* fetch) noexcept nogil

@@ -29,7 +29,7 @@ from workers.forwarding.queues cimport (
     BOOTSTRAP_MISS, CONFIRMED, FOR_FIREWALL, REFRESH, STREAM_CANCEL, STREAM_QUERY, STREAM_REPLY, Item, append, body_of,
     empty_list, free_all, new_item, pop,
 )
-from workers.forwarding.rules cimport Group
+from workers.forwarding.rules cimport ServerSet
 from workers.forwarding.timers cimport Timer, clear_timer, earliest, set_timer
 from workers.forwarding.upstream cimport (
     ERROR_REPLY, HTTP_ERROR, MALFORMED_REPLY, MILLISECOND, PROBE_LABEL, SHORTEST_WAIT, STREAM_ERROR, SYSTEM_ERROR,
@@ -41,7 +41,7 @@ from workers.forwarding.waiters cimport Waiters
 
 cdef enum:
     BUCKET_MASK = (1 << BUCKET_BITS) - 1
-    MAX_FETCHES_OF_GROUP = MAX_FETCHES // 2  # so that one domain's dead upstream leaves room for the others
+    MAX_FETCHES_OF_SET = MAX_FETCHES // 2  # so that one domain's dead upstream leaves room for the others
     MAX_WAITERS = 32768
     MOST_REPEATED = 2  # UDP queries of one fetch
     POLL_MILLISECONDS = 2  # the shortest pause between looks for an answer that another worker is fetching
@@ -80,17 +80,19 @@ cdef class Fetches:
         cdef UpstreamState* looping = self.rules.probed_by(miss)
         cdef Fetch* fetch = self.find(miss)
         cdef bint is_new = fetch == NULL, bootstraps = item.kind == BOOTSTRAP_MISS
-        cdef Group* group = fetch.group if fetch else self.rules.bootstrap if bootstraps else self.rules.group_of(miss)
+        cdef ServerSet* servers = self.rules.bootstrap if bootstraps else self.rules.servers_for(miss)
+        if fetch:
+            servers = fetch.servers
         if looping:
             note_loop(looping, self.now)
-        if looping or group == NULL:
+        if looping or servers == NULL:
             write_failure(miss, codes.RCODE_REFUSED, self.now, self.answer)
             self.waiters.respond(item, self.answer)
             return
         if not bootstraps and self.waiter_count >= MAX_WAITERS:  # the bootstrap is exempt, as the others wait for it
             fetch = NULL
-        elif is_new and (bootstraps or self.count < MAX_FETCHES and group.fetches < MAX_FETCHES_OF_GROUP):
-            fetch = self.start(miss, group, FOR_BOOTSTRAP if bootstraps else FOR_CLIENTS)
+        elif is_new and (bootstraps or self.count < MAX_FETCHES and servers.fetches < MAX_FETCHES_OF_SET):
+            fetch = self.start(miss, servers, FOR_BOOTSTRAP if bootstraps else FOR_CLIENTS)
         if fetch == NULL:
             self.fall_back(miss, not self.fills_sets)  # a stale answer would not reach the firewall
             self.waiters.respond(item, self.answer)
@@ -175,24 +177,25 @@ cdef class Fetches:
             fetch = fetch.next
         return fetch
 
-    cdef Fetch* start(self, Cursor miss, Group* group, Purpose purpose) noexcept nogil:
+    cdef Fetch* start(self, Cursor miss, ServerSet* servers, Purpose purpose) noexcept nogil:
         """Add a fetch to the table. Returns NULL if there is no room for it."""
         cdef Fetch* fetch = <Fetch*>malloc(sizeof(Fetch) + miss.left) if self.count < MAX_FETCHES + MAX_PROBES else NULL
         if fetch == NULL:
             return NULL
-        fetch.key, fetch.group, fetch.purpose, fetch.deadline = key_in(miss), group, purpose, self.now + group.timeout
+        fetch.key, fetch.servers, fetch.purpose = key_in(miss), servers, purpose
+        fetch.deadline = self.now + servers.timeout
         fetch.timer.place = fetch.ticket = fetch.has_claim = fetch.asked = fetch.order_size = 0
         fetch.waiters, fetch.attempts, fetch.miss_size = empty_list(), NULL, miss.left
         memcpy(fetch + 1, miss.at, miss.left)
         fetch.next, self.buckets[fetch.key & BUCKET_MASK] = self.buckets[fetch.key & BUCKET_MASK], fetch
         self.count += 1
         self.count_for_clients += purpose == FOR_CLIENTS
-        group.fetches += 1
+        servers.fetches += 1
         return fetch
 
     cdef void claim(self, Fetch* fetch) noexcept nogil:
         """Begin to ask, unless another worker is fetching the answer or has cached it since the query missed."""
-        cdef uint64_t timeout = fetch.group.timeout, waited = self.now + timeout - fetch.deadline
+        cdef uint64_t timeout = fetch.servers.timeout, waited = self.now + timeout - fetch.deadline
         fetch.has_claim = claim_key(self.cache, fetch.key, self.now // MILLISECOND, timeout // 2 // MILLISECOND)
         cdef bint refreshes = fetch.has_claim and not fetch.waiters.count
         cdef bint is_cached = not refreshes and find_answer(self.cache, fetch.key, False, self.answer)
@@ -213,10 +216,10 @@ cdef class Fetches:
         and the first good reply wins.
         """
         cdef UpstreamState* upstream
-        cdef uint64_t timeout = fetch.group.timeout
+        cdef uint64_t timeout = fetch.servers.timeout
         cdef int left
         while fetch.asked < fetch.order_size:
-            upstream = fetch.group.upstreams[fetch.order[fetch.asked]]
+            upstream = fetch.servers.upstreams[fetch.order[fetch.asked]]
             fetch.asked += 1
             if self.ask(fetch, upstream, True, upstream.by_datagram):
                 left = fetch.order_size - fetch.asked
@@ -300,7 +303,7 @@ cdef class Fetches:
         clear_timer(&self.timers, &fetch.timer)
         self.count -= 1
         self.count_for_clients -= fetch.purpose == FOR_CLIENTS
-        fetch.group.fetches -= 1
+        fetch.servers.fetches -= 1
         free(fetch)
 
     cdef void probe(self, const Fetch* fetch, UpstreamState* upstream) noexcept nogil:
@@ -317,10 +320,10 @@ cdef class Fetches:
         put(&writer, upstream.probe_label, PROBE_LABEL)
         put(&writer, miss_of(fetch).at + MISS_HEAD, fetch.miss_size - MISS_HEAD)
         cdef Cursor written = cursor_over(miss, MAX_MISS - writer.left)
-        cdef Fetch* probe = NULL if writer.full else self.start(written, fetch.group, FOR_PROBE)
+        cdef Fetch* probe = NULL if writer.full else self.start(written, fetch.servers, FOR_PROBE)
         if probe:
             upstream.probed_at, probe.has_claim = self.now, True
-            set_timer(&self.timers, &probe.timer, self.now + fetch.group.timeout // 2)
+            set_timer(&self.timers, &probe.timer, self.now + fetch.servers.timeout // 2)
             self.ask(probe, upstream, True, upstream.by_datagram)
 
     cdef uint64_t new_ticket(self, const Fetch* fetch) noexcept nogil:
@@ -361,7 +364,7 @@ cdef class Fetches:
         cdef UpstreamState* upstream = attempt.upstream
         cdef bint edns = attempt.edns, by_datagram = attempt.port != NULL
         cdef int rcode = 0
-        cdef Fault fault = check_reply(miss_of(fetch), reply, &fetch.group.limits, self.now, self.answer, &rcode)
+        cdef Fault fault = check_reply(miss_of(fetch), reply, &fetch.servers.limits, self.now, self.answer, &rcode)
         if fault == UNRELATED and by_datagram:  # it may be forged, so the wait goes on
             return
         if fault == UNRELATED or fault == MALFORMED or fault == TRUNCATED and not by_datagram:
@@ -428,13 +431,13 @@ cdef uint64_t blamed_name(const Attempt* attempt, bint may_be_dead) noexcept nog
 
 
 cdef uint64_t choose_order(Fetch* fetch, uint64_t now) noexcept nogil:
-    """Rank the group's upstreams for the fetch, and return the best one's hedge delay.
+    """Rank the set's upstreams for the fetch, and return the best one's hedge delay.
 
     The best comes first, unless another has had no query for RETRY_MILLISECONDS.
     """
-    cdef UpstreamState** upstreams = fetch.group.upstreams
+    cdef UpstreamState** upstreams = fetch.servers.upstreams
     cdef int number, place
-    fetch.order_size = fetch.group.count
+    fetch.order_size = fetch.servers.count
     for number in range(fetch.order_size):
         place = number
         while place and ranks_before(upstreams[number], upstreams[fetch.order[place - 1]]):

@@ -215,8 +215,8 @@ cdef class ForwarderLoop:
     def uses(self, Rules rules not None):
         cdef int number, fetches = 0
         self.acquire()
-        for number in range(rules.group_count):
-            fetches += rules.groups[number].fetches
+        for number in range(rules.set_count):
+            fetches += rules.sets[number].fetches
         self.release()
         return fetches > 0
 

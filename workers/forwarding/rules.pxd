@@ -7,12 +7,12 @@ from workers.forwarding.upstream cimport UpstreamState
 
 
 cdef enum:
-    MAX_GROUP = 16
+    MAX_SERVERS = 16
 
 
 # The upstreams of one forwarding rule, the general upstreams, or the bootstrap servers.
-cdef struct Group:
-    UpstreamState* upstreams[MAX_GROUP]
+cdef struct ServerSet:
+    UpstreamState* upstreams[MAX_SERVERS]
     int count
     int fetches  # how many are using it
     uint64_t timeout  # in nanoseconds
@@ -21,14 +21,14 @@ cdef struct Group:
 
 cdef struct Domain:
     Digest digest
-    Group* group  # NULL in a free slot
+    ServerSet* servers  # NULL in a free slot
 
 
 cdef class Rules:
-    cdef Group* groups
-    cdef int group_count
-    cdef Group* general  # NULL if there is none, as is `bootstrap`
-    cdef Group* bootstrap
+    cdef ServerSet* sets
+    cdef int set_count
+    cdef ServerSet* general  # NULL if there is none, as is `bootstrap`
+    cdef ServerSet* bootstrap
     cdef Domain* domains  # a hash table with linear probing
     cdef size_t domain_mask
     cdef uint64_t depths  # a mask of the depths of the domains
@@ -37,7 +37,7 @@ cdef class Rules:
     cdef int state_count
     cdef readonly list upstreams
 
-    cdef int add_group(self, numbers, settings) except -1
-    cdef int add_domain(self, bytes wire, Group* group) except -1
-    cdef Group* group_of(self, Cursor miss) noexcept nogil
+    cdef int add_set(self, numbers, settings) except -1
+    cdef int add_domain(self, bytes wire, ServerSet* servers) except -1
+    cdef ServerSet* servers_for(self, Cursor miss) noexcept nogil
     cdef UpstreamState* probed_by(self, Cursor miss) noexcept nogil

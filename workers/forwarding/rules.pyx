@@ -23,55 +23,55 @@ cdef class Rules:
         self.upstreams = upstreams
         self.domain_mask = (2 << len(domains).bit_length()) - 1
         self.domains = <Domain*>calloc(self.domain_mask + 1, sizeof(Domain))
-        self.groups = <Group*>calloc(len(settings.groups) + 1 if settings else 1, sizeof(Group))
+        self.sets = <ServerSet*>calloc(len(settings.server_sets) + 1 if settings else 1, sizeof(ServerSet))
         self.states = <UpstreamState**>calloc(len(upstreams) + 1, sizeof(UpstreamState*))
-        if not self.domains or not self.groups or not self.states:
+        if not self.domains or not self.sets or not self.states:
             raise MemoryError
         key_from_bytes(hash_key, &self.key)
         for upstream in upstreams:
             self.states[self.state_count] = &(<Upstream?>upstream).state
             self.state_count += 1
-        for numbers in settings.groups if settings else []:
-            self.add_group(numbers, settings)
+        for numbers in settings.server_sets if settings else []:
+            self.add_set(numbers, settings)
         for wire, number in domains.items():
-            self.add_domain(wire, &self.groups[<int>range(self.group_count)[number]])
+            self.add_domain(wire, &self.sets[<int>range(self.set_count)[number]])
         if settings and settings.bootstrap:
-            self.bootstrap = &self.groups[self.group_count]
-            self.add_group(settings.bootstrap, settings)
+            self.bootstrap = &self.sets[self.set_count]
+            self.add_set(settings.bootstrap, settings)
 
     def __dealloc__(self):
         free(self.domains)
-        free(self.groups)
+        free(self.sets)
         free(self.states)
 
-    cdef int add_group(self, numbers, settings) except -1:
-        cdef Group* group = &self.groups[self.group_count]
-        if not 0 < len(numbers) <= MAX_GROUP:
-            raise ValueError("a group has no upstreams, or too many")
+    cdef int add_set(self, numbers, settings) except -1:
+        cdef ServerSet* servers = &self.sets[self.set_count]
+        if not 0 < len(numbers) <= MAX_SERVERS:
+            raise ValueError("a set has no upstreams, or too many")
         for number in numbers:
-            group.upstreams[group.count] = &(<Upstream?>self.upstreams[number]).state
-            group.count += 1
-        group.timeout = int(settings.timeout * 1e9)
-        group.limits = TtlLimits(settings.min_ttl, settings.max_ttl, settings.stale)
-        self.group_count += 1
+            servers.upstreams[servers.count] = &(<Upstream?>self.upstreams[number]).state
+            servers.count += 1
+        servers.timeout = int(settings.timeout * 1e9)
+        servers.limits = TtlLimits(settings.min_ttl, settings.max_ttl, settings.stale)
+        self.set_count += 1
         return 0
 
-    cdef int add_domain(self, bytes wire, Group* group) except -1:
+    cdef int add_domain(self, bytes wire, ServerSet* servers) except -1:
         cdef Name name
         name_from_bytes(wire, &name)
         if not name.depth:
-            self.general = group
+            self.general = servers
             return 0
         hash_name(&name, &self.key, 0)
         cdef size_t slot = name.digests[name.depth].home
-        while self.domains[slot & self.domain_mask].group:
+        while self.domains[slot & self.domain_mask].servers:
             slot += 1
-        self.domains[slot & self.domain_mask] = Domain(name.digests[name.depth], group)
+        self.domains[slot & self.domain_mask] = Domain(name.digests[name.depth], servers)
         self.depths |= depth_bit(name.depth)
         return 0
 
-    cdef Group* group_of(self, Cursor miss) noexcept nogil:
-        """Return the group for the longest suffix of the miss's name that has one, or NULL."""
+    cdef ServerSet* servers_for(self, Cursor miss) noexcept nogil:
+        """Return the set for the longest suffix of the miss's name that has one, or NULL."""
         cdef const Domain* domain
         cdef size_t slot
         cdef int depth
@@ -83,10 +83,10 @@ cdef class Rules:
         for depth in range(name.depth, 0, -1):
             if self.depths & depth_bit(depth):
                 slot = name.digests[depth].home
-                while self.domains[slot & self.domain_mask].group:
+                while self.domains[slot & self.domain_mask].servers:
                     domain = &self.domains[slot & self.domain_mask]
                     if memcmp(&domain.digest, &name.digests[depth], sizeof(domain.digest)) == 0:
-                        return domain.group
+                        return domain.servers
                     slot += 1
         return self.general
 

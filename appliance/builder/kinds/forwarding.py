@@ -64,7 +64,7 @@ class Forwarding(Kind):
         ]
         forwarding = manifest.Forwarding(
             upstreams=upstreams,
-            groups=numbered,
+            server_sets=numbered,
             domains=self._domains,
             timeout=float(forward.timeout),
             ca=str(forward.ca) if forward.ca else None,
