@@ -72,6 +72,10 @@ class Forwarding(msgspec.Struct, frozen=True):
     bootstrap: list[int] = []  # indexes into `upstreams`: the servers that find the addresses of the others
     ca_data: bytes = b""  # what the file `ca` held at the last reload
     system_ca_stamp: str = ""  # without `ca`: changes when the system's authorities have changed by a reload
+    set_ids: list[int] = []  # of `server_sets`; shm/domain_rules.py describes them
+    private_id: int = 0  # that of the general upstreams that may be asked for private names
+    private_addresses: Ranges = []  # those that rebinding protection drops
+    nxdomain_addresses: Ranges = []
 
 
 class SetEntry(msgspec.Struct, frozen=True):
@@ -127,6 +131,7 @@ class Manifest(msgspec.Struct, frozen=True):
     build_record: bytes = msgspec.field(name="ledger")  # what the builder made the segments from
     names_base: str = ""  # if `names` is an overlay, the segment of the table under it
     journal: list[str] = []  # its segments
+    domain_rules: bytes = b""  # shm.domain_rules.DomainRules as MessagePack, decoded only when it changes
 
 
 def read_manifest(directory: Path) -> Manifest:

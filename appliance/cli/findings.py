@@ -118,8 +118,8 @@ def _may(path: Path, mode: int, user: pwd.struct_passwd | None) -> bool:
 def forward_findings(config: Config, resolv_conf: Path = Path("/etc/resolv.conf")) -> Iterator[Finding]:
     """Find upstreams whose names the system's resolver would ask this very appliance for."""
     forward = config.forward
-    groups = [forward.upstreams, *(rule.upstreams for rule in forward.rule)]
-    named = [url for group in groups for url in group if url.is_named]
+    sets = [forward.upstreams, *(rule.upstreams for rule in forward.rule)]
+    named = [url for urls in sets for url in urls or () if url.is_named]
     if not named or forward.bootstrap:
         return
     with contextlib.suppress(OSError, ValueError):

@@ -13,7 +13,9 @@ from msgspec import Meta, Struct, field
 from appliance.config.mistake import ConfigError, KeyPath
 from appliance.config.values import (
     NO_NAME,
+    Address,
     DomainName,
+    DomainOrNetwork,
     Duration,
     EtcdEndpoint,
     InterfaceName,
@@ -24,6 +26,7 @@ from appliance.config.values import (
     Network,
     PopAddress,
     RouteName,
+    RuleDomain,
     Secret,
     Size,
     UpstreamUrl,
@@ -51,6 +54,7 @@ Ttl = Annotated[int, Meta(ge=0, le=MAX_TTL)]
 Count = Annotated[int, Meta(ge=1, le=10_000)]
 BlockMode = Literal["sinkhole", "nxdomain", "nodata", "refused"]
 XdpMode = Literal["auto", "native", "generic"]
+Upstreams = Annotated[list[UpstreamUrl], Meta(max_length=16)]
 IPv4Sinkhole = Annotated[list[IPv4Address], Meta(max_length=MAX_ADDRESSES)]
 IPv6Sinkhole = Annotated[list[IPv6Address], Meta(max_length=MAX_ADDRESSES)]
 
@@ -241,16 +245,23 @@ class Transfer(Section, frozen=True):
 
 
 class ForwardRule(Section, frozen=True):
-    domains: Annotated[list[DomainName], Meta(min_length=1)]
-    upstreams: Annotated[list[UpstreamUrl], Meta(min_length=1, max_length=16)]
+    domains: Annotated[list[RuleDomain], Meta(min_length=1)]
+    upstreams: Upstreams | None = None
+    addresses: Annotated[list[Address], Meta(max_length=MAX_ADDRESSES)] = field(default_factory=list)
+    rebind_protection: bool | None = None
 
 
 class Forward(Section, frozen=True):
-    upstreams: Annotated[list[UpstreamUrl], Meta(max_length=16)] = field(default_factory=list)
+    upstreams: Upstreams = field(default_factory=list)
     timeout: Duration = Duration("2s")
     ca: Path | None = None
     rule: list[ForwardRule] = field(default_factory=list)
-    bootstrap: Annotated[list[UpstreamUrl], Meta(max_length=16)] = field(default_factory=list)
+    bootstrap: Upstreams = field(default_factory=list)
+    private_names: Literal["auto", "always", "never"] = "auto"
+    plain_names: bool = True
+    rebind_protection: bool = False
+    rebind_allow: list[DomainOrNetwork] = field(default_factory=list)
+    nxdomain_addresses: list[Network] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         for position, server in enumerate(self.bootstrap):
@@ -265,7 +276,7 @@ class Forward(Section, frozen=True):
                 _last(twice in rule.domains for rule in self.rule),
                 "domains",
             )
-        ruled = (each for rule in self.rule for each in rule.upstreams)
+        ruled = (each for rule in self.rule for each in rule.upstreams or ())
         if len({(each, each.path) for each in (*self.upstreams, *self.bootstrap, *ruled)}) > MAX_UPSTREAMS:
             raise ConfigError(f"more than the limit of {MAX_UPSTREAMS} upstreams", "rule")
         if self.timeout > 30:
@@ -383,7 +394,7 @@ class Config(Section, frozen=True):
         upstreams: dict[UpstreamUrl, KeyPath] = dict.fromkeys(self.forward.bootstrap, ("bootstrap",))
         upstreams |= dict.fromkeys(self.forward.upstreams, ("upstreams",))
         for position, rule in enumerate(self.forward.rule):
-            upstreams |= dict.fromkeys(rule.upstreams, ("rule", position, "upstreams"))
+            upstreams |= dict.fromkeys(rule.upstreams or (), ("rule", position, "upstreams"))
         for upstream, path in upstreams.items():
             if upstream.transport in ("udp", "tcp") and any(
                 each.receives(upstream.host, upstream.port) for each in self.server.listen

@@ -11,7 +11,7 @@ from appliance.errors import OperatorError, quoted
 from appliance.sources.domain_names import parse_address, parse_domain, parse_name, parse_owner
 from appliance.sources.options import parse_options
 from appliance.sources.text import Document, is_utf8, read_text
-from shm.primitives.wire_names import MAX_WIRE, is_address
+from shm.primitives.wire_names import MAX_WIRE, WILDCARD_LABEL, is_address
 
 _UPSTREAM_PORTS = {"udp": 53, "tcp": 53, "tls": 853, "https": 443}
 _UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -39,6 +39,24 @@ class DomainName(bytes):
 NO_NAME = bytes.__new__(DomainName)  # stands where a name may be left out
 
 
+class RuleDomain(bytes):
+    """A forwarding rule's domain in wire form. With the label `*` first, it stands for only the names below."""
+
+    def __new__(cls, text: str) -> Self:
+        is_wildcard = text.startswith("*.") and text != "*.."
+        wire = WILDCARD_LABEL + parse_domain(text[2:]) if is_wildcard else parse_domain(text)
+        if len(wire) > MAX_WIRE:
+            raise ValueError(f"{quoted(text)} is not a name: it has more than 253 characters")
+        return super().__new__(cls, wire)
+
+
+class Address(bytes):
+    """An IPv4 or IPv6 address, as its 4 or 16 bytes."""
+
+    def __new__(cls, text: str) -> Self:
+        return super().__new__(cls, parse_address(text))
+
+
 class Mailbox(bytes):
     """An e-mail address, encoded as the domain name in a SOA record's RNAME field."""
 
@@ -60,6 +78,14 @@ class Network:
             raise ValueError(f'{quoted(text)} is not a network such as "192.0.2.0/24" or "2001:db8::/32"') from None
         if int(ipaddress.ip_address(text.partition("/")[0])) != int(self.addresses.network_address):
             raise ValueError(f'{text} has host bits set; write "{self.addresses}"')
+
+
+class DomainOrNetwork:
+    """Text with a colon, or with nothing but digits, dots and a slash, is a network. Any other is a domain."""
+
+    def __init__(self, text: str) -> None:
+        self.network = Network(text) if re.search(r":|^\d[\d./]*$", text) else None
+        self.domain = None if self.network else DomainName(text)
 
 
 class ListenAddress(str):

@@ -5,8 +5,6 @@ import ipaddress
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any
 
-import msgspec
-
 from appliance.builder.compile.entries_files import EntriesFiles
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.kinds.routes import Routes, matched_rule
@@ -16,6 +14,7 @@ from appliance.protocol.messages import Explanation, HealthReport, Question
 from appliance.protocol.questions import query_for
 from shm.board.board import Board
 from shm.board.counters import CounterBlock
+from shm.domain_rules import Servers, set_ids
 from shm.names.entries import Found, Layer, find_entries
 from shm.names.table import Role
 from shm.primitives.rrset import AAAA, CNAME, A
@@ -24,7 +23,6 @@ from shm.segment import SegmentError
 from workers.addresses import IPV4_PREFIX, client_text, pack_client
 from workers.answering.engine import SECONDARY, Engine
 from workers.answering.view import View
-from workers.forwarding.answers import failure, name_of
 
 if TYPE_CHECKING:
     from workers.answering.engine import Reason
@@ -41,6 +39,7 @@ _REASONS = {
     "pattern": "a reverse zone has the name",
     "untrusted": "the client is not trusted, and no zone answers for the name",
     "blocked": "a block rule matches",
+    "domain": "a forwarding rule answers in place of an upstream",
     "allowed": "an allow rule matches, and there is no upstream for the name",
     "unknown": "the name is neither local nor blocked, and there is no upstream for it",
     "cached": "the cache has an upstream's answer",
@@ -88,8 +87,7 @@ class Explainer:
             query = query[:2] + bytes(2) + query[4:]  # RD is the only flag that it had
         wire, why = self.engine.answer(query, client, stream=True)
         miss = why["miss"] if not wire and why["miss"] is not SECONDARY else None
-        upstreams = self._upstreams(name_of(miss) if miss else question.name)
-        if miss and (fetched := failure(miss, False) if not upstreams else await fetch(miss) if fetch else None):
+        if miss and fetch and (fetched := await fetch(miss)):
             wire, why = self.engine.answer(query, client, True, fetched)
         reply = dns.message.from_wire(wire, one_rr_per_rrset=True, continue_on_error=True) if wire else None
         stage = {"missed": "forwarded"}.get(why["stage"], why["stage"])
@@ -105,9 +103,13 @@ class Explainer:
             reason=_REASONS[stage],
             zone=name_text(suffixes(question.name)[why["zone_depth"]]) if why["zone_depth"] >= 0 else None,
             scope=_scope_of(reply),
-            upstreams=upstreams if stage in ("cached", "forwarded", "failed") else [],
+            upstreams=self._upstreams(why["servers"]),
         )
-        await self._add_match(report, question, why, reply)
+        if stage == "domain":
+            self._add_domain_rule(report, question, why)
+        else:
+            await self._add_match(report, question, why, reply)
+        report.reason += "; addresses that it must not give were dropped" if why["filtered"] else ""
         names = {report.matched, report.name}
         if why["route_number"] >= 0:
             names.add(self._add_route(report, question, why))
@@ -154,13 +156,22 @@ class Explainer:
                 report.reason += f"; PoP {chosen} has no healthy address of this family"
         return name_text(route.names[0])
 
-    def _upstreams(self, name: bytes) -> list[str]:
+    def _add_domain_rule(self, report: Explanation, question: Question, why: "Reason") -> None:
+        rule = self.engine.view.domain_rule(why["domain_rule"])
+        report.matched = name_text(suffixes(question.name)[why["matched_depth"]])
+        report.source = "built in" if rule.is_built_in else "[[forward.rule]]"
+        if rule.is_built_in:
+            is_private = rule.servers != Servers.NONE
+            report.reason = "the name is private, and no upstream is" if is_private else "the name is never forwarded"
+        elif not report.answer and rule.servers != Servers.NONE:
+            report.matched = report.source = None
+            report.reason = "the name is local or has no dot, and is not forwarded"
+
+    def _upstreams(self, set_id: int | None) -> list[str]:
         forwarding = self._served.manifest.forwarding
-        groups = msgspec.msgpack.decode(forwarding.domains, type=dict[bytes, int]) if forwarding else {}
-        group = next((groups[suffix] for suffix in reversed(suffixes(name)) if suffix in groups), None)
-        if not forwarding or group is None:
+        if not forwarding or set_id is None:
             return []
-        return [forwarding.upstreams[each].label for each in forwarding.server_sets[group]]
+        return [forwarding.upstreams[each].label for each in forwarding.server_sets[set_ids(forwarding).index(set_id)]]
 
 
 def _scope_of(reply: Any) -> int | None:

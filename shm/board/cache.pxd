@@ -4,12 +4,14 @@ from shm.primitives.pthread cimport pthread_mutex_t
 
 
 cdef enum:
-    # The flags of an Answer. WITH_DO and WITH_CD are part of its cache key.
+    # The flags of an Answer. Those in KEY_FLAGS are part of its cache key.
     WITH_DO = 1
     WITH_CD = 2
-    KEY_FLAGS = 3
     STALE = 4  # an expired answer that is being served again (RFC 8767)
     FAILURE = 8  # no upstream gave an answer
+    PROTECTED = 16  # against rebinding
+    FILTERED = 32  # the upstream's answer had addresses that this one has not
+    KEY_FLAGS = WITH_DO | WITH_CD | PROTECTED
 
     MAX_ANSWER = 65535 + 32
     CLAIMS = 2048  # the size of the table in which workers claim the keys that they are fetching

@@ -38,7 +38,7 @@ cdef class NameGraph:
     cdef Waiting queue[LOOK_AHEAD]
     cdef size_t queued
 
-    cdef int survey(self, size_t* pointers) except -1
+    cdef int survey(self, size_t* pointers, trees) except -1
     cdef int add_piece(self, const Piece* piece) except -1 nogil
     cdef int add_pointers(self) except -1 nogil
     cdef int count_descendants(self) except -1 nogil

@@ -1,3 +1,5 @@
+from collections.abc import Iterable
+
 class NameGraph:
     def __init__(
         self,
@@ -6,6 +8,7 @@ class NameGraph:
         default_ttl: int,
         base_inputs: list[memoryview] | None = None,
         base_index: list[memoryview] | None = None,
+        trees: Iterable[bytes] = (),
     ) -> None: ...
     @property
     def run_count(self) -> int: ...

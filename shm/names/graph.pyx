@@ -21,18 +21,25 @@ from shm.names.inputs cimport (
 from shm.names.reverse cimport IPV6_REVERSE_SIZE
 from shm.names.table cimport APEX
 from shm.primitives.cursor cimport Cursor, cursor_over
-from shm.primitives.name cimport MAX_NAME, Name, depth_bit, hash_name, is_same, key_from_bytes, read_name, suffix_start
+from shm.primitives.name cimport (
+    MAX_NAME, Name, depth_bit, hash_name, is_same, key_from_bytes, name_from_bytes, read_name, suffix_start,
+)
 from shm.primitives.native cimport address_of, prefetch
 from shm.primitives.siphash cimport Digest
 
 
 cdef class NameGraph:
-    def __init__(self, bytes hash_key, list inputs, uint32_t default_ttl, list base_inputs=None, list base_index=None):
-        """`Inputs` describes the inputs. For an overlay, `base_index` is what `index_arrays` gave for the base."""
+    def __init__(
+        self, bytes hash_key, list inputs, uint32_t default_ttl, list base_inputs=None, list base_index=None, trees=()
+    ):
+        """`Inputs` describes the inputs. For an overlay, `base_index` is what `index_arrays` gave for the base.
+
+        The domains in `trees` get empty non-terminals as the zones do. An overlay has those of its base.
+        """
         cdef size_t pointers = 0, number
         key_from_bytes(hash_key, &self.key)
         self.inputs = Inputs(inputs, default_ttl, base_inputs or [])
-        self.survey(&pointers)
+        self.survey(&pointers, trees)
         if base_index is not None:
             self.base, self.base_arrays, self.apex_memory = index_over(base_index), base_index, base_index[2]
         cdef const uint64_t* apexes = <const uint64_t*>address_of(self.apex_memory)
@@ -66,7 +73,7 @@ cdef class NameGraph:
         """
         return [self.slot_memory, self.run_memory[:self.index.run_count * sizeof(Run)], self.apex_memory]
 
-    cdef int survey(self, size_t* pointers) except -1:
+    cdef int survey(self, size_t* pointers, trees) except -1:
         """Count the hosts' addresses, note the zones' apexes, and make room for the runs."""
         cdef size_t runs = 0, number
         cdef uint64_t depths = 0
@@ -75,6 +82,11 @@ cdef class NameGraph:
         cdef Entry entry
         cdef Name name
         marks = set()
+        for domain in trees:
+            name_from_bytes(domain, &name)
+            hash_name(&name, &self.key, 0)
+            depths |= depth_bit(name.depth)
+            marks.add(name.digests[name.depth].mark)
         with nogil:
             for number in range(self.inputs.count):
                 piece = &self.inputs.pieces[number]
@@ -157,7 +169,7 @@ cdef class NameGraph:
         return <int>has - <int>had
 
     cdef int add_ancestors(self, Run parent) except -1 nogil:
-        """Add `parent.below` to that of the run's owner and of each name above it, as far as they are below an apex."""
+        """Add `parent.below` to that of the run's owner and of each name above it, up to the highest apex."""
         cdef uint8_t room[IPV6_REVERSE_SIZE]
         cdef Cursor owner = self.inputs.owner_of(&parent, room)
         cdef int depth, cut = parent.cut
@@ -167,11 +179,11 @@ cdef class NameGraph:
             return 0
         hash_name(&name, &self.key, self.apexes.depths | -self.apexes.depths)  # from the least depth of an apex on
         for depth in range(name.depth + 1):
+            if not in_zone and self.apexes.depths & depth_bit(depth):
+                in_zone = has_mark(&self.apexes, name.digests[depth].mark)
             if in_zone:
                 parent.cut = cut + suffix_start(&name, depth)
                 self.enqueue(parent, name.digests[depth])
-            elif self.apexes.depths & depth_bit(depth):
-                in_zone = has_mark(&self.apexes, name.digests[depth].mark)
         return 0
 
     cdef int add(self, Run run) except -1 nogil:

@@ -12,6 +12,13 @@ cdef inline uint128_t address_from(const uint8_t* ipv6) noexcept nogil:
     return <uint128_t>swap_bytes(halves[0]) << 64 | swap_bytes(halves[1])
 
 
+cdef inline uint128_t address_in(const uint8_t* data, size_t size) noexcept nogil:
+    """Return the address in the data of an A or AAAA record, whose size must be 4 or 16."""
+    if size == 16:
+        return address_from(data)
+    return 0xFFFFULL << 32 | <uint64_t>data[0] << 24 | data[1] << 16 | data[2] << 8 | data[3]
+
+
 cdef inline uint128_t address_from_bytes(bytes ipv6) except? 0:
     if len(ipv6) != 16:
         raise ValueError("an address has 16 bytes")

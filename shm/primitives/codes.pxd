@@ -41,6 +41,8 @@ cdef enum:
     TYPE_RRSIG = 46
     TYPE_NSEC = 47
     TYPE_NSEC3 = 50
+    TYPE_SVCB = 64
+    TYPE_HTTPS = 65
     TYPE_TKEY = 249
     TYPE_TSIG = 250
     TYPE_IXFR = 251

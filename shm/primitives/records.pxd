@@ -2,7 +2,7 @@
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t
 
-from shm.primitives.cursor cimport Cursor, take, take_u16, take_u32, take_u8
+from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u32, take_u8
 
 
 cdef enum:
@@ -32,3 +32,9 @@ cdef inline Records take_rrset(Cursor* cursor) noexcept nogil:
     if cursor.failed:
         records.count = records.size = 0
     return records
+
+
+cdef inline Records records_of(bytes rrset) noexcept:
+    """Parse an encoded RRset. The result points into `rrset`, which the caller must keep alive."""
+    cdef Cursor cursor = cursor_over(rrset, len(rrset))
+    return take_rrset(&cursor)

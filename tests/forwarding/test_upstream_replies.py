@@ -7,7 +7,7 @@ import pytest
 
 from tests.rig.engine import Answerer
 from workers.addresses import pack_client
-from workers.forwarding.answers import Fault, read_reply
+from workers.forwarding.answers import MISS_HEAD_BYTES, Fault, read_reply
 
 NAME, POINTER, ADDRESS = b"\1a\4test\0", b"\xc0\x0c", bytes([192, 0, 2, 1])
 A, NS, CNAME, SOA, MX, ANY = 1, 2, 5, 6, 15, 255
@@ -104,7 +104,7 @@ def test_the_names_in_old_types_are_expanded(passed_on, rtype, before, names, af
     ],
 )
 def test_a_bare_header_can_end_a_query_but_not_answer_it(counts, flags, expected):
-    miss, reply = bytes(9) + NAME + b"\0\1\0\1", struct.pack(">2H", 1, 0x8180 | flags) + counts
+    miss, reply = bytes(MISS_HEAD_BYTES) + NAME + b"\0\1\0\1", struct.pack(">2H", 1, 0x8180 | flags) + counts
     assert [read_reply(miss, query_id, reply, 0, 86400, 0) for query_id in (1, 2)] == [expected, Fault.UNRELATED]
 
 

@@ -78,7 +78,8 @@ class Surroundings:
         self.strangers = {sock.family: bound_socket(sock.getsockname()[0]) for sock in self.upstreams}
         self._closed = bound_socket()
         self._closed.connect(self._closed.getsockname())  # it refuses all others, and no other program gets its port
-        self.settings = settings_for([sock.getsockname() for sock in (*self.upstreams, self._closed)])
+        addresses = [sock.getsockname() for sock in (*self.upstreams, self._closed)]
+        self.settings = settings_for(addresses, self.served.manifest.forwarding)
         self.listeners, self.backlog = [bound_socket(), bound_socket()], Backlog()
         self.clients = [bound_socket() for _ in range(8)]
         self._poller = select.poll()
@@ -130,7 +131,7 @@ class Trial:
         if (number := next(self._numbers)) <= _MOST_WAITERS:
             miss = self._around.miss_for(question, dnssec)
             if bootstrap:  # these keys all share a bucket of the fetches, and a word of the claims
-                miss = fenced(struct.pack("=QB", zlib.crc32(question) << 32, 0) + miss[MISS_HEAD_BYTES:])
+                miss = fenced(struct.pack("=QQB", zlib.crc32(question) << 32, 0, 0) + miss[MISS_HEAD_BYTES:])
             if waits:
                 self._waiting[number] = bytes(2) + query_with(miss[MISS_HEAD_BYTES:], dnssec)
             self.workers[worker].loop.fetch(miss, number if waits else 0, bootstrap)

@@ -7,9 +7,10 @@ import select
 import socket
 
 import msgspec
+from msgspec.structs import replace
 
 from shm.board.counters import CounterBlock
-from shm.manifest import Forwarding, UpstreamEntry
+from shm.manifest import UpstreamEntry
 from tests.fuzz.served import MAX_TTL, STALE_SECONDS
 from workers.answering.engine import Engine
 from workers.forwarding.loop import ForwarderLoop
@@ -23,7 +24,7 @@ DOMAINS = (b"\0", b"\1a\4test\0", b"\1b\1a\4test\0", b"\1c\4test\0")
 
 # The upstreams by their place. The first three answer over UDP, and the fourth is a closed port.
 _CLOSED, _TLS, _HTTPS = 3, 4, 5
-_GROUPS = [
+_SETS = [
     [[0], [0, 1, 2], [_TLS], [_CLOSED, 1]],
     [[1, 0], [_TLS, 0], [_HTTPS, _TLS], [_CLOSED]],
     [[2, _CLOSED, _HTTPS, 0, 1], [2], [0, _TLS], [1]],
@@ -31,19 +32,24 @@ _GROUPS = [
 _HASH_KEY = bytes(16)
 
 
-def settings_for(addresses):
-    """Return the settings to choose from. `addresses` are those of the four UDP upstreams."""
+def settings_for(addresses, served):
+    """Return the settings to choose from. `addresses` are those of the four UDP upstreams.
+
+    `served` is the engine's, which has a server set for each of DOMAINS.
+    """
+    numbers = msgspec.msgpack.decode(served.domains)
+    ids = [served.set_ids[numbers[domain]] for domain in DOMAINS]
     ends = [*(("udp", *address[:2]) for address in addresses), ("tls", "127.0.0.1", 1), ("https", "127.0.0.1", 1)]
     entries = [
         UpstreamEntry(str(place), *end, "/", "up.test", tuple(range(5 * place, 5 * place + 5)))
         for place, end in enumerate(ends)
     ]
 
-    def settings(groups, domains=DOMAINS, timeout=TIMEOUT, bootstrap=(1, 0)):
-        packed = msgspec.msgpack.encode({domain: DOMAINS.index(domain) for domain in domains})
-        return Forwarding(entries, groups, packed, timeout / 1000, None, 0, MAX_TTL, STALE_SECONDS, 0, list(bootstrap))
+    def settings(sets, first=0, timeout=TIMEOUT, bootstrap=(1, 0)):
+        limits = {"timeout": timeout / 1000, "max_ttl": MAX_TTL, "stale": STALE_SECONDS, "bootstrap": list(bootstrap)}
+        return replace(served, upstreams=entries, server_sets=sets[first:], set_ids=ids[first:], **limits)
 
-    return [*map(settings, _GROUPS), settings(_GROUPS[0], DOMAINS[1:], timeout=300, bootstrap=()), None]
+    return [*map(settings, _SETS), settings(_SETS[0], 1, timeout=300, bootstrap=()), None]
 
 
 def is_readable(descriptor, milliseconds=0):
@@ -68,7 +74,7 @@ class Worker:
             known.get(entry) or Upstream(entry, next(self._numbers), self._by_label, _HASH_KEY)
             for entry in (settings.upstreams if settings else [])
         ]
-        self._rules.append(Rules(settings, upstreams, _HASH_KEY))
+        self._rules.append(Rules(settings, upstreams))
         self.loop.configure(self._rules[-1], fills_sets)
         self._retire()
 
@@ -94,11 +100,11 @@ class Worker:
         self._retire()
 
     def is_idle(self):
-        return self.loop.is_idle() and len(self._rules) == 1 and not any(map(self.loop.uses, self._rules))
+        return self.loop.is_idle() and len(self._rules) == 1 and self.loop.retire(self._rules[0])
 
     def _retire(self):
         """Free the earlier rules as soon as the loop allows it, so that any later use of them is reported."""
-        self._rules[:-1] = filter(self.loop.uses, self._rules[:-1])
+        self._rules[:-1] = itertools.filterfalse(self.loop.retire, self._rules[:-1])
 
     def _without_deferred(self, requests):
         for deferred, answer in requests.deferred:

@@ -57,6 +57,15 @@ cidr = "2001:db8:4::/46"
 pattern = "{short}.v6.open.test"
 [forward]
 upstreams = ["127.0.0.1:1"]
+rebind_protection = true
+rebind_allow = ["www.up.test"]
+nxdomain_addresses = ["203.0.113.66"]
+rule = [
+    { domains = ["a.test"], upstreams = ["127.0.0.1:2"] },
+    { domains = ["b.a.test"], upstreams = ["127.0.0.1:3"] },
+    { domains = ["c.test"], upstreams = ["127.0.0.1:4"] },
+    { domains = ["*.lan"], upstreams = [], addresses = ["192.0.2.7"] },
+]
 [transfer]
 allow = ["192.0.2.53"]
 max_addresses = 16
@@ -113,6 +122,7 @@ _QUESTIONS = f"""
     nothing.test A, refused.test A, track1.test A, typed.test AAAA, www.up.test A, 10.in-addr.arpa SOA,
     1.0.0.10.in-addr.arpa PTR, 4.3.2.10.in-addr.arpa PTR, 65.2.0.192.in-addr.arpa PTR, 64/30.2.0.192.in-addr.arpa NS,
     1.{19 * "0."}4.0.0.0.8.b.d.0.1.0.0.2.ip6.arpa PTR, 1.{23 * "0."}8.b.d.0.1.0.0.2.ip6.arpa PTR, c65.z.test A,
+    x.lan A, x.lan MX, localhost AAAA, x.onion A, resolver.arpa NS, home.arpa DS,
     host-10-2-3-4.cloud.test A, 2001-db8-4--1.v6.open.test AAAA, 2001-0db8-{5 * "0000-"}0001.v6.open.test AAAA
 """
 QUESTIONS = [tuple(question.split()) for question in _QUESTIONS.split(",")]

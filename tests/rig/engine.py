@@ -51,3 +51,13 @@ class Answerer:
 
     def lookup(self, *question, **options):
         return outcome(self.ask(*question, **options))
+
+    def fate(self, name, rtype="A", client="127.0.0.1", **options):
+        """Return the set of the upstreams that would be asked, or else the outcome."""
+        query = dns.message.make_query(name, rtype, **options).to_wire()
+        reply, why = self.engine.answer(query, pack_client(client), True)
+        if reply:
+            return outcome(dns.message.from_wire(reply))
+        forwarding = self.engine.view.manifest.forwarding
+        numbers = forwarding.server_sets[forwarding.set_ids.index(why["servers"])]
+        return {forwarding.upstreams[number].label for number in numbers}

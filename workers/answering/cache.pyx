@@ -3,7 +3,9 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcmp
 
-from shm.board.cache cimport FAILURE, KEY_FLAGS, STALE, WITH_DO, Answer, Slot, find_answer, is_being_written, note_use
+from shm.board.cache cimport (
+    FAILURE, FILTERED, KEY_FLAGS, STALE, WITH_DO, Answer, Slot, find_answer, is_being_written, note_use,
+)
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u32, take_u8
 from shm.primitives.name cimport Name, hash_name, read_name
@@ -13,7 +15,7 @@ from workers.answering.exchange cimport (
     STAGE_CACHED, STAGE_DEFERRED, STAGE_FAILED, STAGE_FORWARDED, STAGE_MISSED, STAGE_UNKNOWN, Context, Exchange,
 )
 from workers.wire.message cimport Compressor, FlatName, Record, copy_record, expand_name, start_compressing, take_record
-from workers.wire.reply cimport ANSWER, AUTHORITY, Reply, reply_offset
+from workers.wire.reply cimport ANSWER, AUTHORITY, Reply, put_negative_soa, reply_offset
 
 
 cdef enum:
@@ -38,7 +40,7 @@ cdef void answer_from_upstream(Context* context, Exchange* exchange, bint allowe
     cdef Stored stored
     cdef int stage = STAGE_FORWARDED
     cdef bint is_unsure
-    exchange.key = cache_key(context.generation, &exchange.query, exchange.subject)
+    exchange.key = cache_key(context.generation, exchange, exchange.subject)
     if answer == NULL or not open_answer(answer, exchange, &stored):
         answer, stage = from_cache(context, exchange, &stored), STAGE_CACHED
     if answer == NULL:
@@ -49,6 +51,8 @@ cdef void answer_from_upstream(Context* context, Exchange* exchange, bint allowe
     elif allowed or not is_cloaked(context, exchange, &stored):
         exchange.reason.stage = stage
         put_stored(exchange, answer, &stored, min(age_of(context, answer) // 1000, answer.lifetime))
+        if answer.flags & FILTERED:
+            note_filtered(context, exchange, &stored)
 
 
 cdef inline uint64_t age_of(const Context* context, const Answer* answer) noexcept nogil:
@@ -71,7 +75,7 @@ cdef inline const Answer* from_cache(Context* context, Exchange* exchange, Store
 
 
 cdef inline bint open_answer(const Answer* answer, const Exchange* exchange, Stored* stored) noexcept nogil:
-    """Parse an answer into `stored`. Returns False unless its question and its DO and CD flags match the exchange."""
+    """Parse an answer into `stored`. Returns False unless its question and its key's flags match the exchange."""
     cdef Cursor cursor = cursor_over(<const uint8_t*>(answer + 1), answer.size)
     stored.message = cursor
     take_u16(&cursor)
@@ -84,19 +88,26 @@ cdef inline bint open_answer(const Answer* answer, const Exchange* exchange, Sto
     if take_u16(&cursor) != exchange.query.qtype or take_u16(&cursor) != codes.CLASS_IN:
         return False
     stored.records = cursor
-    if answer.flags & KEY_FLAGS != key_flags(&exchange.query):
+    if answer.flags & KEY_FLAGS != key_flags(exchange):
         return False
     return memcmp(name, exchange.subject.wire, exchange.subject.size) == 0
 
 
 cdef inline void fail(Exchange* exchange, int rcode) noexcept nogil:
-    """Answer from a FAILURE entry: SERVFAIL if the upstreams failed, or REFUSED if the name has no upstream."""
+    """Answer from a FAILURE entry: SERVFAIL if the upstreams failed, or REFUSED for a loop probe."""
     if rcode == codes.RCODE_SERVFAIL:
         exchange.reason.stage = STAGE_FAILED
         exchange.reply.rcode, exchange.reply.extended_error = rcode, codes.EXTENDED_NO_REACHABLE_AUTHORITY
     elif not exchange.aliases:  # after local CNAMEs, the reply keeps them and is not refused
         exchange.reason.stage = STAGE_UNKNOWN
         exchange.reply.rcode, exchange.reply.extended_error = rcode, codes.EXTENDED_NOT_AUTHORITATIVE
+
+
+cdef inline void note_filtered(const Context* context, Exchange* exchange, const Stored* stored) noexcept nogil:
+    """Tell the client that addresses were taken out of the answer. One that is now empty gets our SOA."""
+    exchange.reason.filtered, exchange.reply.extended_error = True, codes.EXTENDED_BLOCKED
+    if not stored.answers and not stored.authorities:
+        put_negative_soa(&exchange.reply, exchange.subject_offset, &context.generation.block_soa)
 
 
 cdef inline bint is_cloaked(Context* context, Exchange* exchange, const Stored* stored) noexcept nogil:

@@ -18,6 +18,9 @@ class Reason(TypedDict):
     pop: int
     answering_pop: int
     prefix_length: int
+    domain_rule: int
+    filtered: bool
+    servers: int | None
     blocked_alias: bytes | None
     miss: bytes | None
 

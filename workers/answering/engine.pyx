@@ -4,7 +4,7 @@ The UDP threads' engine never takes the GIL, and defers any query that would nee
 Python thread and may wait; it processes such a query again from the start. For a query that needs an upstream, either
 returns a *miss*, which says what to fetch. The query is then given to an engine once more, with the upstream's answer:
 
-    miss:  u64 cache key, in native byte order | u8 flags of the key | the question
+    miss:  u64 cache key | u64 id of the server set, both in native byte order | u8 flags of the key | the question
 
 One lock is held for a whole batch. It keeps the batch within one generation, and gives the counters one writer when
 several threads share the engine.
@@ -26,7 +26,8 @@ from shm.primitives.writer cimport Writer, writer_into
 from workers.answering.cache cimport write_miss
 from workers.answering.counters cimport count_query, report_query
 from workers.answering.exchange cimport (
-    STAGE_DEFERRED, STAGE_DROPPED, STAGE_LIMITED, STAGE_MISSED, STAGE_SECONDARY, Exchange, begin_exchange,
+    STAGE_CACHED, STAGE_DEFERRED, STAGE_DROPPED, STAGE_FAILED, STAGE_FORWARDED, STAGE_LIMITED, STAGE_MISSED,
+    STAGE_SECONDARY, Exchange, begin_exchange,
 )
 from workers.answering.refused_transfers cimport take_refusals
 from workers.answering.stages cimport decide, look_ahead, prepare
@@ -35,8 +36,9 @@ from workers.wire.reply cimport end_reply
 
 STAGE_NAMES = (
     "dropped", "invalid", "unsupported", "local", "zone", "delegated", "route", "pattern", "untrusted", "blocked",
-    "unknown", "cached", "forwarded", "failed", "limited", "deferred", "missed", "secondary",
+    "domain", "unknown", "cached", "forwarded", "failed", "limited", "deferred", "missed", "secondary",
 )
+UPSTREAM_STAGES = (STAGE_CACHED, STAGE_FORWARDED, STAGE_FAILED, STAGE_MISSED)
 SECONDARY = b"secondary"  # returned in place of a miss for a zone transfer or a signed query
 
 
@@ -76,6 +78,7 @@ cdef class Engine:
         with nogil:
             self.answer_batch(&exchange, 1)
         more = {"stage": STAGE_NAMES[exchange.reason.stage]}
+        more["servers"] = exchange.servers if exchange.reason.stage in UPSTREAM_STAGES else None
         more["miss"] = miss_of(&exchange)
         more["blocked_alias"] = exchange.target.wire[:exchange.target.size] if exchange.reason.blocked_alias else None
         return buffer[:exchange.reply_size], {**<dict>exchange.reason, **more}
@@ -141,7 +144,7 @@ cdef class Engine:
 
 cdef bytes miss_of(const Exchange* exchange):
     """Return the miss of a query that missed the cache or whose answer needs a refresh, SECONDARY, or else None."""
-    cdef uint8_t miss[13 + MAX_NAME]
+    cdef uint8_t miss[21 + MAX_NAME]
     cdef Writer writer = writer_into(miss, sizeof(miss))
     if exchange.reason.stage == STAGE_SECONDARY:
         return SECONDARY

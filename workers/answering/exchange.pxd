@@ -28,6 +28,8 @@ cdef struct Reason:
     int pop  # the route's number for the PoP that the table gave
     int answering_pop  # the PoP whose addresses were given; differs from `pop` after a fallback
     int prefix_length  # of the reverse zone; -1 for none
+    int domain_rule  # the number of the forwarding rule that answered; -1 for none
+    bint filtered  # addresses were taken out of the upstream's answer
     bint blocked_alias  # the rule matched `target`, the target of a CNAME in an upstream's answer
 
 
@@ -42,6 +44,7 @@ cdef enum Stage:
     STAGE_PATTERN
     STAGE_UNTRUSTED
     STAGE_BLOCKED
+    STAGE_DOMAIN  # a forwarding rule answers in place of an upstream
     STAGE_UNKNOWN
     STAGE_CACHED
     STAGE_FORWARDED
@@ -94,6 +97,9 @@ cdef struct Exchange:
     bint trusted
     bint stale
     uint16_t label_slot
+    bint exists  # the subject is a local name or is above one, but local data does not answer for it
+    bint protects  # the subject's answer must have no private addresses
+    uint64_t servers  # the id of the server set that is asked for the subject
     uint64_t key  # the subject's cache key
     Name* subject  # the name being resolved: first the question's, then the target of each CNAME
     size_t subject_offset  # the offset of that name in the reply

@@ -33,6 +33,7 @@ cdef Outcome answer_locally(Context* context, Exchange* exchange) noexcept nogil
     look_up_name(&context.generation.names, exchange.subject, exchange.query.qtype, &found)
     cdef bint in_zone = found.apex.depth >= 0 or found.pattern_apex >= 0, first = exchange.aliases == 0
     cdef bint visible = in_zone or exchange.trusted
+    exchange.exists = False
     if first:
         exchange.reason.zone_depth = max(found.apex.depth, found.pattern_apex)
 
@@ -54,6 +55,7 @@ cdef Outcome answer_locally(Context* context, Exchange* exchange) noexcept nogil
         matched, outcome = found.holder.depth, answer_from_holder(context, exchange, &found)
         stage = STAGE_LOCAL if exchange.reason.route_number < 0 else STAGE_ROUTE
     elif not in_zone or found.apex.node.roles & OPEN_ZONE:
+        exchange.exists = found.exists and not in_zone
         return NOT_LOCAL
     elif found.exists:  # an empty non-terminal: NXDOMAIN would deny the names below it (RFC 8020)
         put_denial(context, exchange, &found)

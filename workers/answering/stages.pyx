@@ -4,11 +4,14 @@ from shm.blocklist.index cimport prefetch_buckets
 from shm.board.cache cimport prefetch_answer, prefetch_bucket
 from shm.names.table cimport prefetch_node, prefetch_slot
 from shm.primitives cimport codes
+from shm.primitives.address_set cimport has_address
 from shm.primitives.name cimport hash_name
 from workers.answering.blocking cimport (
     ALLOWED, BLOCKED, UNDECIDED, UNLISTED, Match, Ruling, answer_blocked, check_lists, note_match,
 )
 from workers.answering.cache cimport answer_from_upstream, cache_key
+from workers.answering.domain_table cimport NO_SERVERS
+from workers.answering.domains cimport apply_domain_rule
 from workers.answering.exchange cimport (
     ALIASED, ANSWERED, STAGE_DEFERRED, STAGE_DROPPED, STAGE_INVALID, STAGE_LIMITED, STAGE_SECONDARY, STAGE_UNKNOWN,
     STAGE_UNSUPPORTED, STAGE_UNTRUSTED, Context, Exchange, Outcome, Reason, may_recurse,
@@ -17,7 +20,7 @@ from workers.answering.local cimport answer_locally
 from workers.answering.rate_limit cimport is_over_limit, process_cookie
 from workers.answering.refused_transfers cimport note_refusal
 from workers.answering.routing cimport prefetch_route
-from workers.answering.view cimport Generation, has_address
+from workers.answering.view cimport Generation
 from workers.wire.query cimport COOKIE_ALONE, UNANSWERABLE, Query, parse_query
 from workers.wire.reply cimport begin_reply
 
@@ -33,7 +36,9 @@ cdef void prepare(const Context* context, Exchange* exchange) noexcept nogil:
         for number in range(generation.list_count):
             prefetch_buckets(&generation.lists[number].index, &exchange.query.name)
         if generation.forwards:
-            exchange.key = cache_key(generation, &exchange.query, &exchange.query.name)
+            exchange.servers = generation.servers  # what most names get
+            exchange.protects = generation.domains.rules[generation.domains.root].protects
+            exchange.key = cache_key(generation, exchange, &exchange.query.name)
             prefetch_bucket(context.cache, exchange.key)
 
 
@@ -52,7 +57,7 @@ cdef void decide(Context* context, Exchange* exchange) noexcept nogil:
     """Third pass: write the reply's records, and set the exchange's Reason."""
     cdef const Generation* generation = context.generation
     cdef const Query* query = &exchange.query
-    exchange.reason = Reason(STAGE_DROPPED, -1, False, -1, -1, -1, -1, -1, -1, -1, 0)
+    exchange.reason = Reason(STAGE_DROPPED, -1, False, -1, -1, -1, -1, -1, -1, -1, -1, False, False)
     exchange.wants_refresh = exchange.stale = exchange.label_slot = 0
     if exchange.parse_result == UNANSWERABLE:
         return
@@ -83,7 +88,7 @@ cdef void decide(Context* context, Exchange* exchange) noexcept nogil:
 
 
 cdef inline void resolve(Context* context, Exchange* exchange) noexcept nogil:
-    """Answer an ordinary query: from local data, then from the blocklists, then from the cache or an upstream."""
+    """Answer an ordinary query: from local data, the blocklists, a forwarding rule, or the cache or an upstream."""
     cdef Outcome outcome = ALIASED
     cdef Match match
     exchange.subject, exchange.subject_offset, exchange.aliases = &exchange.query.name, codes.HEADER_SIZE, 0
@@ -104,9 +109,11 @@ cdef inline void resolve(Context* context, Exchange* exchange) noexcept nogil:
         note_match(exchange, &match)
     if ruling == BLOCKED:
         answer_blocked(context, exchange, &match)
-    elif context.generation.forwards:
+    elif apply_domain_rule(context, exchange):
+        return
+    elif exchange.servers != NO_SERVERS:
         answer_from_upstream(context, exchange, ruling == ALLOWED)
-    else:
+    elif not exchange.aliases:  # after local CNAMEs, the reply keeps them and is not refused
         refuse(exchange, STAGE_UNKNOWN, codes.EXTENDED_NOT_AUTHORITATIVE)
 
 

@@ -2,10 +2,11 @@ from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 from shm.blocklist.index cimport Index
 from shm.names.table cimport NameTable, Table
-from shm.primitives.native cimport uint128_t
+from shm.primitives.address_set cimport AddressSet
 from shm.primitives.records cimport Records
 from shm.primitives.siphash cimport HashKey
 from shm.routes.trie cimport Routing
+from workers.answering.domain_table cimport Domains, DomainTable
 from workers.answering.regex_filter cimport Prefilter, RegexFilter
 
 
@@ -23,16 +24,6 @@ cdef struct RuleList:
     uint16_t label_slot
     Records ipv4
     Records ipv6
-
-
-cdef struct AddressRange:
-    uint128_t first
-    uint128_t last
-
-
-cdef struct AddressSet:
-    AddressRange* ranges
-    int count
 
 
 cdef struct Route:  # shm/routes/writer.py describes the arrays
@@ -66,6 +57,9 @@ cdef struct Generation:
     bint has_key  # a TSIG key is configured
     bint forwards
     uint64_t salt
+    const Domains* domains
+    uint64_t servers  # the ids of the general upstreams, and of those of them that may be asked for private names
+    uint64_t private_servers
     uint64_t response_interval  # in nanoseconds; 0 for no limit
     int slip
     HashKey cookie_key
@@ -83,24 +77,13 @@ cdef class View:
     cdef readonly list journal
     cdef dict mapped, compiled
     cdef RegexFilter regex_rules
+    cdef DomainTable domains
 
     cdef object map(self, path, kind, View previous)
     cdef int add_lists(self, directory, View previous) except -1
+    cdef int add_forwarding(self, View previous) except -1
     cdef int add_routes(self, directory, View previous) except -1
     cdef int add_serials(self, directory, View previous) except -1
-
-
-cdef inline bint has_address(const AddressSet* addresses, uint128_t client) noexcept nogil:
-    cdef int low = 0, high = addresses.count, middle
-    while low < high:
-        middle = (low + high) >> 1
-        if client < addresses.ranges[middle].first:
-            high = middle
-        elif client > addresses.ranges[middle].last:
-            low = middle + 1
-        else:
-            return True
-    return False
 
 
 cdef inline uint32_t serial_of(const Generation* generation, uint64_t zone) noexcept nogil:

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 from shm.blocklist.rules import RegexRule
+from shm.domain_rules import DomainRule
 from shm.manifest import Manifest
 from shm.names.table import NameTable
 from shm.routes.writer import PopsHead
@@ -19,4 +20,5 @@ class View:
         self, directory: Path, manifest: Manifest, previous: View | None = None, names: NameTable | None = None
     ) -> None: ...
     def pops(self, route_number: int) -> PopsHead: ...
+    def domain_rule(self, number: int) -> DomainRule: ...
     def regex_rule(self, list_number: int, regex_number: int) -> RegexRule: ...

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from shm.domain_rules import domain_rules_of, set_ids
 from shm.names.journal import FORMAT as JOURNAL_FORMAT
 from shm.names.serials import FORMAT as SERIALS_FORMAT
 from shm.routes.writer import POPS_FORMAT, PopsHead
@@ -14,12 +15,12 @@ from libc.stdlib cimport calloc, free
 from shm.blocklist.index cimport BlockIndex
 from shm.board.counters cimport LABEL_SLOTS
 from shm.names.table cimport NameTable
-from shm.primitives.address cimport address_from_bytes
-from shm.primitives.cursor cimport Cursor, cursor_over
+from shm.primitives.address_set cimport fill_set
 from shm.primitives.name cimport key_from_bytes
 from shm.primitives.native cimport address_of
-from shm.primitives.records cimport Records, take_rrset
+from shm.primitives.records cimport records_of
 from shm.routes.trie cimport Router, RouteTable
+from workers.answering.domain_table cimport GENERAL_ID, NO_SERVERS, DomainTable
 from workers.answering.regex_filter cimport RegexFilter
 
 
@@ -57,8 +58,7 @@ cdef class View:
         fill_set(&generation.trusted, manifest.trusted)
         fill_set(&generation.secondaries, manifest.transfers.allowed)
         generation.has_key = manifest.transfers.key is not None
-        generation.forwards = manifest.forwarding is not None
-        generation.salt = manifest.forwarding.salt if manifest.forwarding else 0
+        self.add_forwarding(previous)
         limits = manifest.limits
         generation.response_interval = limits.responses_per_second and 1000000000 // limits.responses_per_second
         generation.slip = limits.slip
@@ -72,6 +72,9 @@ cdef class View:
 
     def pops(self, route_number):
         return self.mapped[self.manifest.routes[route_number].pops].head(PopsHead)
+
+    def domain_rule(self, number):
+        return self.domains.rules[number]
 
     def regex_rule(self, list_number, regex_number):
         return self.regex_rules.matcher.lists[list_number][0].regex_rules[regex_number]
@@ -102,6 +105,18 @@ cdef class View:
         self.generation.regex_rules = &self.regex_rules.prefilter
         return 0
 
+    cdef int add_forwarding(self, View previous) except -1:
+        cdef Generation* generation = &self.generation
+        manifest, forwarding = self.manifest, self.manifest.forwarding
+        is_same = previous and domains_stamp(previous.manifest) == domains_stamp(manifest)
+        self.domains = previous.domains if is_same else DomainTable(domain_rules_of(manifest), manifest.hash_key)
+        generation.domains = &self.domains.table
+        generation.forwards = forwarding is not None
+        generation.salt = forwarding.salt if forwarding else 0
+        generation.servers = GENERAL_ID if forwarding and GENERAL_ID in set_ids(forwarding) else NO_SERVERS
+        generation.private_servers = forwarding.private_id if forwarding else NO_SERVERS
+        return 0
+
     cdef int add_routes(self, directory, View previous) except -1:
         cdef Route* route
         for entry in self.manifest.routes:
@@ -130,6 +145,11 @@ cdef class View:
         return 0
 
 
+def domains_stamp(manifest):
+    forwarding = manifest.forwarding
+    return manifest.hash_key, manifest.domain_rules, forwarding and (forwarding.domains, forwarding.set_ids)
+
+
 def open_arrays(form, count, path):
     segment = Segment(path, form)
     if len(segment.arrays) != count:
@@ -137,20 +157,4 @@ def open_arrays(form, count, path):
     return segment
 
 
-cdef int fill_set(AddressSet* addresses, list ranges) except -1:
-    addresses.ranges = <AddressRange*>calloc(len(ranges) + 1, sizeof(AddressRange))
-    if not addresses.ranges:
-        raise MemoryError
-    for first, last in ranges:
-        addresses.ranges[addresses.count] = AddressRange(address_from_bytes(first), address_from_bytes(last))
-        addresses.count += 1
-    return 0
-
-
 NO_REGEXES = RegexSet([])
-
-
-cdef Records records_of(bytes rrset) noexcept:
-    """Parse an encoded RRset. The result points into `rrset`, which the manifest keeps alive."""
-    cdef Cursor cursor = cursor_over(rrset, len(rrset))
-    return take_rrset(&cursor)

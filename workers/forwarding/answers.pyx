@@ -6,8 +6,11 @@ An answer is a newly written message that holds only the records that are releva
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from shm.board.cache cimport FAILURE, MAX_ANSWER, STALE, WITH_CD, WITH_DO, Answer, answer_from, answer_size
+from shm.board.cache cimport (
+    FAILURE, FILTERED, MAX_ANSWER, PROTECTED, STALE, WITH_CD, WITH_DO, Answer, answer_from, answer_size,
+)
 from shm.primitives cimport codes
+from shm.primitives.address_set cimport AddressSet
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u32, take_u8
 from shm.primitives.name cimport Name, take_name
 from shm.primitives.native cimport nanoseconds
@@ -16,6 +19,7 @@ from workers.wire.message cimport (
     Compressor, FlatName, Record, copy_record, expand_name, is_within, put_name, same_name, start_compressing,
     take_record,
 )
+from workers.wire.record_addresses cimport has_address_of
 
 
 MISS_HEAD_BYTES = MISS_HEAD
@@ -38,6 +42,7 @@ cdef struct Draft:
     uint32_t min_ttl
     uint32_t max_ttl
     bint failed
+    bint is_bogus  # the chain ends in an address that stands for NXDOMAIN
     int links
     FlatName chain[MAX_LINKS + 1]  # the question's name, and each CNAME's target
     Compressor compressor
@@ -49,7 +54,7 @@ cdef size_t write_query(Cursor miss, uint16_t query_id, bint edns, uint8_t* quer
     It takes only the question and the DO and CD bits from the client.
     """
     cdef Writer writer = writer_into(query, MAX_QUERY)
-    take(&miss, 8)
+    take(&miss, MISS_HEAD - 1)
     cdef uint8_t flags = take_u8(&miss)
     put_u16(&writer, query_id)
     put_u16(&writer, codes.FLAG_RD | codes.FLAG_AD | (codes.FLAG_CD if flags & WITH_CD else 0))
@@ -69,11 +74,11 @@ cdef void begin(Draft* draft, Answer* answer, Cursor miss, uint64_t now) noexcep
     cdef uint8_t* message = <uint8_t*>(answer + 1)
     draft.answer = answer
     answer[0] = Answer(key_in(miss), now // 1000000, 0x7FFFFFFF, 0, 0, 0)
-    take(&miss, 8)
+    take(&miss, MISS_HEAD - 1)
     answer.flags = take_u8(&miss)
     expand_name(miss, &miss, &draft.chain[0])
     draft.writer = writer_into(message + codes.HEADER_SIZE, codes.MAX_MESSAGE - codes.HEADER_SIZE - OPT_ROOM)
-    draft.qtype, draft.links, draft.failed = take_u16(&miss), 0, False
+    draft.qtype, draft.links, draft.failed, draft.is_bogus = take_u16(&miss), 0, False, False
     draft.counts[0] = draft.counts[1] = 0
     start_compressing(&draft.compressor, message)
     put_name(&draft.writer, &draft.compressor, &draft.chain[0])
@@ -93,12 +98,17 @@ cdef void end(Draft* draft, uint16_t flags) noexcept nogil:
     draft.answer.size = draft.writer.at - message
 
 
-cdef void keep(Draft* draft, int section, Cursor message, Record* record, uint32_t longest) noexcept nogil:
-    """Copy a record into the answer, with its TTL limited by `longest` and by the configured minimum and maximum."""
+cdef inline void limit_ttl(Draft* draft, Record* record, uint32_t longest) noexcept nogil:
+    """Limit the record's TTL by `longest` and by the configured minimum and maximum, and the answer's life by that."""
     record.ttl = 0 if record.ttl >> 31 else min(record.ttl, longest, draft.max_ttl)  # RFC 2181 section 8
     if record.ttl:
         record.ttl = max(record.ttl, draft.min_ttl)
     draft.answer.lifetime = min(draft.answer.lifetime, record.ttl)
+
+
+cdef void keep(Draft* draft, int section, Cursor message, Record* record, uint32_t longest) noexcept nogil:
+    """Copy a record into the answer, with its TTL limited."""
+    limit_ttl(draft, record, longest)
     draft.counts[section] += 1
     draft.failed |= not copy_record(message, record, &draft.writer, &draft.compressor)
 
@@ -116,7 +126,33 @@ cdef inline uint16_t signed_type(const Draft* draft, const Record* record) noexc
     return take_u16(&rdata) if draft.answer.flags & WITH_DO else 0
 
 
-cdef bint keep_chain(Draft* draft, Cursor message, Cursor section, int count) noexcept nogil:
+cdef inline bint is_wanted(const Draft* draft, const Record* record) noexcept nogil:
+    """Return whether the record, or the one that it signs, has the question's type and is at the end of the chain."""
+    cdef uint16_t rtype = signed_type(draft, record)
+    if not rtype or rtype == codes.TYPE_OPT or rtype != draft.qtype and draft.qtype != codes.TYPE_ANY:
+        return False
+    return same_name(&draft.chain[draft.links], &record.owner)
+
+
+cdef void screen(Draft* draft, const ReplyRules* rules, Cursor message, Cursor section, int count) noexcept nogil:
+    """Mark the answer as FILTERED if the chain ends in an address that it must not have.
+
+    It is then cached for no longer than that record would have been.
+    """
+    cdef bint is_bogus
+    cdef Record record
+    cdef int _number
+    for _number in range(count):
+        take_record(message, &section, &record)
+        if is_wanted(draft, &record):
+            is_bogus = record.type <= codes.TYPE_AAAA and has_address_of(&rules.nxdomain, &record)
+            if is_bogus or draft.answer.flags & PROTECTED and has_address_of(&rules.private, &record):
+                draft.answer.flags |= FILTERED
+                draft.is_bogus |= is_bogus
+                limit_ttl(draft, &record, MAX_NEGATIVE_TTL)
+
+
+cdef bint keep_chain(Draft* draft, const ReplyRules* rules, Cursor message, Cursor section, int count) noexcept nogil:
     """Copy the CNAME chain from the question's name, its DNAMEs, and the records at its end.
 
     The reply may have them in any order. Returns True if the chain ends in records of the question's type.
@@ -146,13 +182,17 @@ cdef bint keep_chain(Draft* draft, Cursor message, Cursor section, int count) no
         if not aliased:
             break
         draft.links += not draft.failed
-    for _number in range(count):
+    if draft.answer.flags & PROTECTED or rules.nxdomain.count:
+        screen(draft, rules, message, section, count)
+    for _number in range(0 if draft.is_bogus else count):
         take_record(message, &section, &record)
-        rtype = signed_type(draft, &record)
-        if rtype and rtype != codes.TYPE_OPT and (rtype == draft.qtype or draft.qtype == codes.TYPE_ANY):
-            if same_name(&draft.chain[draft.links], &record.owner):
-                keep(draft, 0, message, &record, draft.max_ttl)
-                found |= record.type == rtype or draft.qtype == codes.TYPE_ANY  # a signature alone is no answer
+        if not is_wanted(draft, &record):
+            continue
+        if draft.answer.flags & FILTERED:
+            if record.type == codes.TYPE_RRSIG or has_address_of(&rules.private, &record):  # no signature fits now
+                continue
+        keep(draft, 0, message, &record, draft.max_ttl)
+        found |= record.type == signed_type(draft, &record) or draft.qtype == codes.TYPE_ANY  # not a signature alone
     return found
 
 
@@ -184,7 +224,7 @@ cdef inline Fault fault_of(int rcode) noexcept nogil:
 
 
 cdef Fault check_reply(
-    Cursor miss, Cursor message, const TtlLimits* limits, uint64_t now, Answer* answer, int* rcode
+    Cursor miss, Cursor message, const ReplyRules* rules, uint64_t now, Answer* answer, int* rcode
 ) noexcept nogil:
     """Check an upstream's reply to a miss, and make it into `answer` unless it has a fault.
 
@@ -198,7 +238,7 @@ cdef Fault check_reply(
     cdef Record record
     cdef Draft draft
     begin(&draft, answer, miss, now)
-    draft.min_ttl, draft.max_ttl = limits.min_ttl, limits.max_ttl
+    draft.min_ttl, draft.max_ttl = rules.min_ttl, rules.max_ttl
     take_u16(&cursor)
     cdef uint16_t flags = take_u16(&cursor)
     cdef int questions = take_u16(&cursor)
@@ -227,20 +267,23 @@ cdef Fault check_reply(
     if rcode[0] != codes.RCODE_NOERROR and rcode[0] != codes.RCODE_NXDOMAIN:
         return fault_of(rcode[0])
 
-    cdef bint negative = not keep_chain(&draft, message, sections[0], counts[0]) or rcode[0] == codes.RCODE_NXDOMAIN
-    if not keep_proofs(&draft, message, sections[1], counts[1], negative) and negative:
+    cdef bint found = keep_chain(&draft, rules, message, sections[0], counts[0])
+    cdef bint negative = not found or rcode[0] == codes.RCODE_NXDOMAIN
+    if answer.flags & FILTERED:
+        flags &= ~codes.FLAG_AD
+    elif not keep_proofs(&draft, message, sections[1], counts[1], negative) and negative:
         if refers and not (rcode[0] or draft.counts[0] or flags & codes.FLAG_AA):
             return REFUSAL
         answer.lifetime = 0  # a negative answer without an SOA is not cached (RFC 2308 section 5)
     if draft.failed or draft.writer.full:
         return MALFORMED
-    answer.usable = answer.lifetime + limits.stale
-    end(&draft, flags & codes.FLAG_AD | rcode[0])
+    answer.usable = answer.lifetime + rules.stale
+    end(&draft, flags & codes.FLAG_AD | (codes.RCODE_NXDOMAIN if draft.is_bogus else rcode[0]))
     return NO_FAULT
 
 
 cdef void write_failure(Cursor miss, int rcode, uint64_t now, Answer* answer) noexcept nogil:
-    """Write a short-lived answer that records a failed fetch: SERVFAIL, or REFUSED if the name has no upstream."""
+    """Write a short-lived answer that records a failed fetch: SERVFAIL, or REFUSED for a loop probe."""
     cdef Draft draft
     begin(&draft, answer, miss, now)
     answer.flags |= FAILURE
@@ -304,10 +347,6 @@ def key_of(bytes miss not None):
     return key_in(miss_from(miss))
 
 
-def name_of(bytes miss not None):
-    return miss[MISS_HEAD:-4]
-
-
 def make_query(bytes miss not None, uint16_t query_id, bint edns):
     cdef uint8_t query[MAX_QUERY]
     return query[:write_query(miss_from(miss), query_id, edns, query)]
@@ -316,19 +355,18 @@ def make_query(bytes miss not None, uint16_t query_id, bint edns):
 def read_reply(bytes miss not None, uint16_t query_id, bytes reply not None, min_ttl, max_ttl, stale):
     """Check an upstream's reply to a miss, and return a cache answer or a Fault."""
     cdef uint8_t room[MAX_ANSWER]
-    cdef TtlLimits limits = TtlLimits(min_ttl, max_ttl, stale)
+    cdef ReplyRules rules = ReplyRules(min_ttl, max_ttl, stale, AddressSet(NULL, 0), AddressSet(NULL, 0))
     cdef Cursor message = cursor_over(reply, len(reply))
     cdef int rcode
     if reply[:2] != int(query_id).to_bytes(2):
         return UNRELATED
-    cdef Fault fault = check_reply(miss_from(miss), message, &limits, nanoseconds(), <Answer*>room, &rcode)
+    cdef Fault fault = check_reply(miss_from(miss), message, &rules, nanoseconds(), <Answer*>room, &rcode)
     return fault if fault else as_bytes(room)
 
 
-def failure(bytes miss not None, bint has_upstream=True):
+def failure(bytes miss not None):
     cdef uint8_t room[MAX_ANSWER]
-    cdef int rcode = codes.RCODE_SERVFAIL if has_upstream else codes.RCODE_REFUSED
-    write_failure(miss_from(miss), rcode, nanoseconds(), <Answer*>room)
+    write_failure(miss_from(miss), codes.RCODE_SERVFAIL, nanoseconds(), <Answer*>room)
     return as_bytes(room)
 
 

@@ -13,7 +13,7 @@ import trio
 from shm.board.cache import HEAD_BYTES
 from shm.primitives.rrset import AAAA, A
 from shm.primitives.wire_names import address_text, wire_from_labels
-from workers.forwarding.answers import firewall_records
+from workers.forwarding.answers import MISS_HEAD_BYTES, firewall_records
 from workers.forwarding.streams.dialing import Lookup
 
 _SERVFAIL = 2
@@ -38,7 +38,10 @@ class Bootstrap:
 
         name = wire_from_labels(host.encode("idna").lower().removesuffix(b".").split(b"."))
         question, answered = name + qtype.to_bytes(2) + b"\0\1", trio.Event()
-        self._fetch(hashlib.blake2s(self._salt + question, digest_size=8).digest() + b"\0" + question, take)
+        self._fetch(
+            hashlib.blake2s(self._salt + question, digest_size=8).digest().ljust(MISS_HEAD_BYTES, b"\0") + question,
+            take,
+        )
         with trio.move_on_after(_KNOWN_SECONDS if (host, qtype) in self._known else math.inf):
             await answered.wait()
         if (host, qtype) not in self._known:

@@ -11,7 +11,7 @@ end and free it, so nothing may use either afterwards.
 from libc.errno cimport ENOMEM, errno
 from libc.stdint cimport uint8_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp, memcpy, memset
 
 from shm.board.cache cimport (
     MAX_ANSWER, Answer, answer_size, claim_key, find_answer, prefetch_eviction, prefetch_insertion, release_key,
@@ -86,7 +86,7 @@ cdef class Fetches:
         if looping:
             note_loop(looping, self.now)
         if looping or servers == NULL:
-            write_failure(miss, codes.RCODE_REFUSED, self.now, self.answer)
+            write_failure(miss, codes.RCODE_REFUSED if looping else codes.RCODE_SERVFAIL, self.now, self.answer)
             self.waiters.respond(item, self.answer)
             return
         if not bootstraps and self.waiter_count >= MAX_WAITERS:  # the bootstrap is exempt, as the others wait for it
@@ -313,10 +313,12 @@ cdef class Fetches:
         label, which `take_miss` recognises.
         """
         cdef uint8_t miss[MAX_MISS]
+        cdef uint8_t head[MISS_HEAD]
         cdef Writer writer = writer_into(miss, MAX_MISS)
         if upstream.probed_at and (self.now - upstream.probed_at) // MILLISECOND < PROBE_MILLISECONDS:
             return
-        put(&writer, b"\0\0\0\0\0\0\0\0\0", MISS_HEAD)
+        memset(head, 0, MISS_HEAD)
+        put(&writer, head, MISS_HEAD)
         put(&writer, upstream.probe_label, PROBE_LABEL)
         put(&writer, miss_of(fetch).at + MISS_HEAD, fetch.miss_size - MISS_HEAD)
         cdef Cursor written = cursor_over(miss, MAX_MISS - writer.left)
@@ -364,7 +366,7 @@ cdef class Fetches:
         cdef UpstreamState* upstream = attempt.upstream
         cdef bint edns = attempt.edns, by_datagram = attempt.port != NULL
         cdef int rcode = 0
-        cdef Fault fault = check_reply(miss_of(fetch), reply, &fetch.servers.limits, self.now, self.answer, &rcode)
+        cdef Fault fault = check_reply(miss_of(fetch), reply, &fetch.servers.reply_rules, self.now, self.answer, &rcode)
         if fault == UNRELATED and by_datagram:  # it may be forged, so the wait goes on
             return
         if fault == UNRELATED or fault == MALFORMED or fault == TRUNCATED and not by_datagram:

@@ -52,7 +52,7 @@ class Forwarder:
         known = {each.entry: each for rules in self._rules[-1:] for each in rules.upstreams}
         entries = settings.upstreams if settings else []
         upstreams = [known.get(entry) or self._new_upstream(entry, manifest.hash_key) for entry in entries]
-        self._rules.append(Rules(settings, upstreams, manifest.hash_key))
+        self._rules.append(Rules(settings, upstreams))
         self._causes.keep_only(upstreams)
         if settings:
             self._configure_streams(settings, manifest.hash_key)
@@ -131,7 +131,8 @@ class Forwarder:
             pool.configure(self._stream_settings)
 
     async def _retire(self, rules: Rules) -> None:
-        while self.loop.uses(rules):  # noqa: ASYNC110
+        await trio.sleep(_RETIRING_SECONDS)  # misses that name its server sets may still be on their way
+        while not self.loop.retire(rules):  # noqa: ASYNC110
             await trio.sleep(_RETIRING_SECONDS)
         self._rules.remove(rules)
         self._upstreams = {each.number: each for kept in self._rules for each in kept.upstreams}

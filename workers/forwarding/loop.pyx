@@ -73,7 +73,7 @@ cdef class ForwarderLoop:
         for descriptor in (self.bell, self.timer):  # edge-triggered, so that they need not be read
             checked(events.watch(self.poller, descriptor, events.EPOLLIN | events.EPOLLET))
         self.engine, self.fetches = engine, Fetches(Ports(self.poller), Waiters(engine))
-        self.fetches.cache, self.fetches.rules = &engine.cache.shape, Rules(None, [], bytes(16))
+        self.fetches.cache, self.fetches.rules = &engine.cache.shape, Rules(None, [])
 
     def __dealloc__(self):
         close(self.poller)
@@ -204,21 +204,28 @@ cdef class ForwarderLoop:
         return atomic_load(&self.verdicts, ACQUIRE)
 
     def configure(self, Rules rules not None, bint fills_sets):
-        """Use these rules for new fetches. The caller must keep the earlier ones while the loop `uses` them."""
+        """Use these rules for new fetches. The loop keeps the earlier ones until it can `retire` them."""
         cdef int number
         self.acquire()
         for number in range(rules.state_count):
             rules.states[number].has_news = &self.has_news
+        rules.earlier = self.fetches.rules
         self.fetches.rules, self.fetches.fills_sets = rules, fills_sets
         self.release()
 
-    def uses(self, Rules rules not None):
+    def retire(self, Rules rules not None):
+        """Forget rules that have been replaced, and return True, unless a fetch still uses them."""
         cdef int number, fetches = 0
         self.acquire()
+        cdef Rules later = self.fetches.rules
         for number in range(rules.set_count):
             fetches += rules.sets[number].fetches
+        while later is not None and later.earlier is not rules:
+            later = later.earlier
+        if later is not None and not fetches:
+            later.earlier = rules.earlier
         self.release()
-        return fetches > 0
+        return not fetches
 
     def is_idle(self):
         """Return whether all work for clients is done. Probes and bootstrap lookups are not worth waiting for."""

@@ -1,94 +1,80 @@
-"""Which upstreams are asked for which names."""
+"""The server sets, by their ids."""
 
-import msgspec
+from shm.domain_rules import set_ids
 
-from libc.stdint cimport uint8_t
+from libc.stdint cimport uint8_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcmp
 
+from shm.primitives.address_set cimport fill_set
 from shm.primitives.cursor cimport Cursor, take
-from shm.primitives.name cimport Name, depth_bit, hash_name, key_from_bytes, name_from_bytes, take_name
-from workers.forwarding.answers cimport MISS_HEAD, TtlLimits
+from workers.forwarding.answers cimport MISS_HEAD, set_id_in
 from workers.forwarding.upstream cimport PROBE_LABEL, Upstream, UpstreamState
 
 
 cdef class Rules:
     """One generation's forwarding settings, with an Upstream for each of their entries.
 
-    Fetches point into it, so it must be kept until none uses it. Without settings, no name has an upstream.
+    Fetches point into it, so it must be kept until none uses it. Without settings, there is no upstream.
     """
 
-    def __init__(self, settings, list upstreams not None, bytes hash_key not None):
-        domains = msgspec.msgpack.decode(settings.domains, type=dict[bytes, int]) if settings else {}
+    def __init__(self, settings, list upstreams not None):
+        sets = dict(zip(set_ids(settings), settings.server_sets)) if settings else {}
         self.upstreams = upstreams
-        self.domain_mask = (2 << len(domains).bit_length()) - 1
-        self.domains = <Domain*>calloc(self.domain_mask + 1, sizeof(Domain))
-        self.sets = <ServerSet*>calloc(len(settings.server_sets) + 1 if settings else 1, sizeof(ServerSet))
+        self.sets = <ServerSet*>calloc(len(sets) + 1, sizeof(ServerSet))
         self.states = <UpstreamState**>calloc(len(upstreams) + 1, sizeof(UpstreamState*))
-        if not self.domains or not self.sets or not self.states:
+        if not self.sets or not self.states:
             raise MemoryError
-        key_from_bytes(hash_key, &self.key)
         for upstream in upstreams:
             self.states[self.state_count] = &(<Upstream?>upstream).state
             self.state_count += 1
-        for numbers in settings.server_sets if settings else []:
-            self.add_set(numbers, settings)
-        for wire, number in domains.items():
-            self.add_domain(wire, &self.sets[<int>range(self.set_count)[number]])
-        if settings and settings.bootstrap:
+        if not settings:
+            return
+        self.reply_rules.min_ttl, self.reply_rules.max_ttl = settings.min_ttl, settings.max_ttl
+        self.reply_rules.stale = settings.stale
+        fill_set(&self.reply_rules.private, settings.private_addresses)
+        fill_set(&self.reply_rules.nxdomain, settings.nxdomain_addresses)
+        for set_id in sorted(sets):
+            self.add_set(set_id, sets[set_id], settings)
+        if settings.bootstrap:
             self.bootstrap = &self.sets[self.set_count]
-            self.add_set(settings.bootstrap, settings)
+            self.add_set(0, settings.bootstrap, settings)
 
     def __dealloc__(self):
-        free(self.domains)
         free(self.sets)
         free(self.states)
+        free(self.reply_rules.private.ranges)
+        free(self.reply_rules.nxdomain.ranges)
 
-    cdef int add_set(self, numbers, settings) except -1:
+    cdef int add_set(self, uint64_t set_id, numbers, settings) except -1:
         cdef ServerSet* servers = &self.sets[self.set_count]
         if not 0 < len(numbers) <= MAX_SERVERS:
             raise ValueError("a set has no upstreams, or too many")
         for number in numbers:
             servers.upstreams[servers.count] = &(<Upstream?>self.upstreams[number]).state
             servers.count += 1
-        servers.timeout = int(settings.timeout * 1e9)
-        servers.limits = TtlLimits(settings.min_ttl, settings.max_ttl, settings.stale)
+        servers.id, servers.timeout, servers.reply_rules = set_id, int(settings.timeout * 1e9), self.reply_rules
         self.set_count += 1
         return 0
 
-    cdef int add_domain(self, bytes wire, ServerSet* servers) except -1:
-        cdef Name name
-        name_from_bytes(wire, &name)
-        if not name.depth:
-            self.general = servers
-            return 0
-        hash_name(&name, &self.key, 0)
-        cdef size_t slot = name.digests[name.depth].home
-        while self.domains[slot & self.domain_mask].servers:
-            slot += 1
-        self.domains[slot & self.domain_mask] = Domain(name.digests[name.depth], servers)
-        self.depths |= depth_bit(name.depth)
-        return 0
-
     cdef ServerSet* servers_for(self, Cursor miss) noexcept nogil:
-        """Return the set for the longest suffix of the miss's name that has one, or NULL."""
-        cdef const Domain* domain
-        cdef size_t slot
-        cdef int depth
-        cdef Name name
-        take(&miss, MISS_HEAD)
-        if not self.depths or not take_name(&miss, &name):
-            return self.general
-        hash_name(&name, &self.key, self.depths)
-        for depth in range(name.depth, 0, -1):
-            if self.depths & depth_bit(depth):
-                slot = name.digests[depth].home
-                while self.domains[slot & self.domain_mask].servers:
-                    domain = &self.domains[slot & self.domain_mask]
-                    if memcmp(&domain.digest, &name.digests[depth], sizeof(domain.digest)) == 0:
-                        return domain.servers
-                    slot += 1
-        return self.general
+        """Return the set that the miss names, or NULL.
+
+        The engines change to a new generation after the forwarder, so their last misses may name an earlier set.
+        """
+        cdef uint64_t wanted = set_id_in(miss)
+        cdef int low = 0, high = self.set_count - (self.bootstrap != NULL), middle
+        while low < high:
+            middle = (low + high) >> 1
+            if self.sets[middle].id == wanted:
+                return &self.sets[middle]
+            if self.sets[middle].id < wanted:
+                low = middle + 1
+            else:
+                high = middle
+        if self.earlier is None:
+            return NULL
+        return self.earlier.servers_for(miss)
 
     cdef UpstreamState* probed_by(self, Cursor miss) noexcept nogil:
         """If the miss is one of our own loop probes, return the upstream to which that was sent."""

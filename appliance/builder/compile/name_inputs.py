@@ -29,6 +29,7 @@ class ConfiguredNames(msgspec.Struct, frozen=True, omit_defaults=True):
     nameservers: list[bytes]
     hostmaster: bytes
     found: list[int] = []  # the numbers of the zones that a glob has found, which do not exist without their files
+    trees: list[bytes] = []  # the domains that have empty non-terminals although they are no zones
 
     @property
     def negative_ttl(self) -> int:

@@ -55,7 +55,8 @@ class BuildNames(Job):
     def _write(self, path: Path, sources: NameSources) -> tuple[int, Crowded, dict[int, int]]:
         """Its own function, so that the inputs are unmapped before the table is read."""
         inputs = NameInputs(EntriesFiles(path.parent), self.configured, sources)
-        graph = NameGraph(self.hash_key, list(map(inputs.entries, sources.keys)), self.configured.ttl)
+        entries = list(map(inputs.entries, sources.keys))
+        graph = NameGraph(self.hash_key, entries, self.configured.ttl, trees=self.configured.trees)
         if self.recipe:
             head, arrays = IndexHead(self.recipe, sources), graph.index_arrays()
             write_segment(path.with_name(index_of(path.name)), INDEX_FORMAT, head, arrays, len(arrays))

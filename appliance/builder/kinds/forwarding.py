@@ -1,4 +1,4 @@
-"""Forwarding: the upstreams, which names go to which, and the limits on TTLs in the cache."""
+"""Forwarding: the upstreams, which names go to which or to none, and what is taken from their answers."""
 
 import contextlib
 import ssl
@@ -9,27 +9,49 @@ from pathlib import Path
 import msgspec
 import xxhash
 
+from appliance.builder.plan.address_ranges import address_ranges, without
+from appliance.builder.plan.domain_rules import domain_rules
 from appliance.builder.plan.kind import Draft, Kind, ManifestFields
+from appliance.builder.plan.server_sets import endpoint_of, for_private_names, set_id
+from appliance.builder.plan.special_names import PRIVATE_NETWORKS
 from appliance.config.schema import Config
 from appliance.config.values import UpstreamUrl
 from appliance.errors import OperatorError
 from appliance.system.certificates import client_context, read_pem
 from shm import manifest
-from shm.primitives.wire_names import ROOT
+from shm.primitives.wire_names import ROOT, WILDCARD_LABEL
 
 # In the order of UpstreamEntry.label_slots.
 _UPSTREAM_METRICS = ("upstream_queries", "upstream_failures", "upstream_latency", "upstream_streak", "upstream_loops")
 
 
 class Forwarding(Kind):
-    """Each rule's upstreams are a group, numbered from 0. The general upstreams are the last group."""
+    """The server sets are those of the rules that have upstreams, then the general one, and then all others."""
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         forward = config.forward
-        general = {ROOT: len(forward.rule)} if forward.upstreams else {}
-        ruled = {bytes(domain): number for number, rule in enumerate(forward.rule) for domain in rule.domains}
+        rules = [rule for rule in forward.rule if rule.upstreams]
+        general = {ROOT: len(rules)} if forward.upstreams else {}
+        ruled = {bytes(domain): number for number, rule in enumerate(rules) for domain in rule.domains}
         self._domains = msgspec.msgpack.encode(general | ruled)
+        self._sets = [rule.upstreams or [] for rule in rules] + [forward.upstreams] * bool(forward.upstreams)
+        self._salted_sets = len(self._sets)
+        general_sets = [forward.upstreams, *(rule.upstreams or [] for rule in rules if ROOT in rule.domains)]
+        others = {
+            set_id(forward, urls): urls for each in general_sets for urls in (each, for_private_names(forward, each))
+        }
+        self._ids = [set_id(forward, urls) for urls in self._sets]
+        for number in sorted(others.keys() - self._ids):
+            if others[number]:
+                self._ids.append(number)
+                self._sets.append(others[number])
+        self._domain_rules = domain_rules(config)
+        self._encoded_rules = msgspec.msgpack.encode(self._domain_rules)
+        self._private = _private_addresses(config) if any(each.protects for each in self._domain_rules.rules) else []
+        self._nxdomain = address_ranges(forward.nxdomain_addresses)
+        local = (domain for rule in forward.rule if rule.upstreams == [] for domain in rule.domains)
+        self.trees = [domain.removeprefix(WILDCARD_LABEL) for domain in local]
         self._ca_data, self._system_ca_stamp = b"", "" if forward.ca else _system_ca_stamp()
         if forward.ca:
             try:
@@ -41,18 +63,18 @@ class Forwarding(Kind):
                 raise OperatorError(f"forward.ca: {error}") from None
 
     async def publish(self, draft: Draft) -> ManifestFields:
+        return {"forwarding": self._settings(draft) if self._sets else None, "domain_rules": self._encoded_rules}
+
+    def _settings(self, draft: Draft) -> manifest.Forwarding:
         forward, cache = self.config.forward, self.config.cache
-        groups = [rule.upstreams for rule in forward.rule] + [forward.upstreams] * bool(forward.upstreams)
-        urls = {(url, url.path): url for group in groups for url in group}  # a URL's text may hide its path
-        if not urls:
-            return {"forwarding": None}
-        for_clients = len(urls)
-        urls |= {(url, url.path): url for url in forward.bootstrap}
+        urls = {
+            (url, url.path): url for each in (*self._sets, forward.bootstrap) for url in each
+        }  # text may hide a path
         numbers = {key: number for number, key in enumerate(urls)}
         *numbered, bootstrap = (
-            list(dict.fromkeys(numbers[url, url.path] for url in group)) for group in (*groups, forward.bootstrap)
+            list(dict.fromkeys(numbers[url, url.path] for url in each)) for each in (*self._sets, forward.bootstrap)
         )
-        endpoints = [(url.transport, url.host, url.port, url.path, url.name) for url in urls.values()]
+        endpoints = list(map(endpoint_of, urls.values()))
         upstreams = [
             manifest.UpstreamEntry(
                 label,
@@ -62,7 +84,10 @@ class Forwarding(Kind):
             )
             for label, endpoint in zip(_labels(urls.values()), endpoints, strict=True)
         ]
-        forwarding = manifest.Forwarding(
+        salted = numbered[: self._salted_sets]
+        used = endpoints[: len({number for each in salted for number in each})]
+        filters = (self._private, self._nxdomain) if self._private or self._nxdomain else ()
+        return manifest.Forwarding(
             upstreams=upstreams,
             server_sets=numbered,
             domains=self._domains,
@@ -71,12 +96,20 @@ class Forwarding(Kind):
             min_ttl=cache.min_ttl,
             max_ttl=cache.max_ttl,
             stale=cache.stale_ttl,
-            salt=xxhash.xxh3_64_intdigest(msgspec.msgpack.encode((endpoints[:for_clients], numbered, self._domains))),
+            salt=xxhash.xxh3_64_intdigest(msgspec.msgpack.encode((used, salted, self._domains, *filters))),
             bootstrap=bootstrap,
             ca_data=self._ca_data,
             system_ca_stamp=self._system_ca_stamp,
+            set_ids=self._ids,
+            private_id=set_id(forward, for_private_names(forward, forward.upstreams)),
+            private_addresses=self._private,
+            nxdomain_addresses=self._nxdomain,
         )
-        return {"forwarding": forwarding}
+
+
+def _private_addresses(config: Config) -> manifest.Ranges:
+    allowed = (each.network for each in config.forward.rebind_allow if each.network)
+    return without(address_ranges(PRIVATE_NETWORKS), address_ranges(allowed))
 
 
 def _labels(urls: Iterable[UpstreamUrl]) -> Iterable[str]:

@@ -20,3 +20,13 @@ def address_ranges(networks: Iterable[Network]) -> Ranges:
         else:
             wide.append(network)
     return [(network[0].packed, network[-1].packed) for network in ipaddress.collapse_addresses(wide)]
+
+
+def without(ranges: Ranges, removed: Ranges) -> Ranges:
+    left, kept = [(int.from_bytes(first), int.from_bytes(last)) for first, last in ranges], list[tuple[int, int]]()
+    for start, end in ((int.from_bytes(first), int.from_bytes(last)) for first, last in removed):
+        while left and left[0][0] <= end:
+            first, last = left.pop(0)
+            kept += [(first, min(last, start - 1))] * (first < start)
+            left[:0] = [(end + 1, last)] * (last > end)
+    return [(first.to_bytes(16), last.to_bytes(16)) for first, last in kept + left]

@@ -55,6 +55,7 @@ class Kind:
     # What the configuration itself adds to the name table, and to the health checks:
     entries: bytes = b""
     zones: Sequence[ZoneApex] = ()
+    trees: Sequence[bytes] = ()  # domains outside zones in which the names above a local name are to exist too
     checks: Sequence[Check] = ()
 
     warnings: Sequence[str] = ()  # about the configuration, for `check`

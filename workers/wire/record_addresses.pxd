@@ -1,0 +1,63 @@
+# The addresses in a record: that of an A or AAAA record, or the hints of an SVCB or HTTPS record (RFC 9460).
+
+from libc.stdint cimport uint8_t
+
+from shm.primitives cimport codes
+from shm.primitives.address cimport address_in
+from shm.primitives.address_set cimport AddressSet, has_address
+from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u8
+from shm.primitives.native cimport uint128_t
+from workers.wire.message cimport Record
+
+
+cdef enum:
+    IPV4_HINT = 4
+    IPV6_HINT = 6
+
+
+cdef struct RecordAddresses:
+    Cursor addresses  # those that are left of the record's data or of the current hint
+    size_t size  # of each of them
+    Cursor parameters  # those that follow that hint
+
+
+cdef inline RecordAddresses addresses_of(const Record* record) noexcept nogil:
+    cdef RecordAddresses found = RecordAddresses(cursor_over(NULL, 0), 4, cursor_over(NULL, 0))
+    cdef size_t length
+    if record.type == codes.TYPE_A or record.type == codes.TYPE_AAAA:
+        found.addresses, found.size = record.rdata, 4 if record.type == codes.TYPE_A else 16
+    elif record.type == codes.TYPE_HTTPS or record.type == codes.TYPE_SVCB:
+        found.parameters = record.rdata
+        take(&found.parameters, 2)
+        length = take_u8(&found.parameters)
+        while 0 < length < codes.POINTER >> 8:
+            take(&found.parameters, length)
+            length = take_u8(&found.parameters)
+        take(&found.parameters, length > 0)  # the target must not be compressed, but a client may accept it
+    return found
+
+
+cdef inline bint take_address(RecordAddresses* found, uint128_t* address) noexcept nogil:
+    """Read the next address, with IPv4 mapped into IPv6. Returns False when there are no more."""
+    cdef const uint8_t* value
+    cdef size_t size
+    cdef int key
+    while found.addresses.left < found.size:
+        key, size = take_u16(&found.parameters), take_u16(&found.parameters)
+        value = take(&found.parameters, size)
+        if found.parameters.failed:
+            return False
+        found.addresses = cursor_over(value, size if key == IPV4_HINT or key == IPV6_HINT else 0)
+        found.size = 4 if key == IPV4_HINT else 16
+    address[0] = address_in(take(&found.addresses, found.size), found.size)
+    return True
+
+
+cdef inline bint has_address_of(const AddressSet* addresses, const Record* record) noexcept nogil:
+    """Return whether the set has any of the record's addresses."""
+    cdef RecordAddresses found = addresses_of(record)
+    cdef uint128_t address
+    while take_address(&found, &address):
+        if has_address(addresses, address):
+            return True
+    return False
