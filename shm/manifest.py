@@ -131,6 +131,8 @@ class Manifest(msgspec.Struct, frozen=True):
     build_record: bytes = msgspec.field(name="ledger")  # what the builder made the segments from
     names_base: str = ""  # if `names` is an overlay, the segment of the table under it
     journal: list[str] = []  # its segments
+    forwards_other_types: bool = False  # outside zones, a type that a local name lacks is left to the later stages
+    has_one_pointer: bool = False  # outside zones, an address has only the first of its hosts' PTR records
     domain_rules: bytes = b""  # shm.domain_rules.DomainRules as MessagePack, decoded only when it changes
 
 

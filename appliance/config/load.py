@@ -2,6 +2,8 @@
 
 import os
 import re
+import textwrap
+from collections.abc import Callable
 from functools import partial
 from ipaddress import AddressValueError, IPv4Address, IPv6Address
 from pathlib import Path
@@ -15,7 +17,7 @@ from appliance.config.toml_lines import line_in_string, line_of
 from appliance.config.toml_syntax import read_toml
 from appliance.config.values import ListenAddress, Location, Secret, UpstreamUrl, resolve_path
 from appliance.errors import OperatorError, quoted
-from appliance.sources.hosts import parse_hosts
+from appliance.sources.hosts import Parsed, parse_hosts
 from appliance.sources.text import Document, SourceError, read_lines
 
 SYSTEM_FILE = Path("/etc/shardns/shardns.toml")
@@ -73,7 +75,8 @@ def find_origin(path: str | None, flags: Flags) -> Origin:
 def parse_config(origin: Origin) -> Config:
     try:
         config = _decode(origin)
-        _check_inline_hosts(config, origin.text)
+        _check_lines(origin.text, "inline", lambda: parse_hosts(inline_hosts(config)))
+        _check_lines(origin.text, "records", lambda: local_records(config))
     except ConfigError as error:
         raise _located(origin, error) from None
     try:
@@ -104,21 +107,31 @@ def inline_hosts(config: Config) -> Document:
     return Document("hosts.inline", data=config.hosts.inline.encode())
 
 
+def local_records(config: Config) -> Parsed:
+    if not config.hosts.records:
+        return Parsed(b"", [], [])
+    from appliance.sources.zones.master_file import parse_records  # imported late, since few configurations need it
+
+    document = Document("hosts.records", data=textwrap.dedent(config.hosts.records).encode())
+    return parse_records(document, config.hosts.ttl)
+
+
 def _located(origin: Origin, error: ConfigError) -> OperatorError:
     line = error.line or line_of(origin.text, error.path)
     return OperatorError(f"{origin.path}:{line}: {error}" if line else f"{origin.path}: {error}")
 
 
-def _check_inline_hosts(config: Config, text: str) -> None:
+def _check_lines(text: str, key: str, parse: Callable[[], object]) -> None:
+    """Parse the lines in a key of `[hosts]`, and give a mistake its line in the configuration's `text`."""
     try:
-        parse_hosts(inline_hosts(config))
+        parse()
     except SourceError as error:
-        parts = re.fullmatch(r"hosts\.inline:(\d+): (.*)", str(error), re.DOTALL)
+        parts = re.fullmatch(rf"hosts\.{key}:(\d+): (.*)", str(error), re.DOTALL)
         if not parts:
-            raise ConfigError(str(error), "hosts", "inline") from None
-        line = line_in_string(text, ("hosts", "inline"), int(parts[1]))
+            raise ConfigError(str(error), "hosts", key) from None
+        line = line_in_string(text, ("hosts", key), int(parts[1]))
         cause = "it is not in UTF-8; save the file as UTF-8" if "\ufffd" in parts[2] else parts[2]
-        raise ConfigError(f"hosts.inline: {cause}", line=line) from None
+        raise ConfigError(f"hosts.{key}: {cause}", line=line) from None
 
 
 def _base(origin: Origin) -> Path:

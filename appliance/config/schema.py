@@ -39,7 +39,7 @@ from appliance.system.state_dir import default_state_dir
 from shm.board.board import MAX_WORKERS
 from shm.board.cache import MAX_BYTES, MIN_BYTES
 from shm.primitives.rrset import MAX_ADDRESSES, MAX_TTL
-from shm.primitives.wire_names import name_text
+from shm.primitives.wire_names import ROOT, name_text
 from shm.routes.writer import MAX_POPS
 
 MAX_UPSTREAMS = 128
@@ -149,7 +149,15 @@ class Health(Section, frozen=True):
 class Hosts(Section, frozen=True):
     sources: list[Location] = field(default_factory=list)
     inline: str = ""
+    records: str = ""
     ttl: Ttl = 3600
+    domain: DomainName = NO_NAME
+    other_types: Literal["nodata", "forward"] = "nodata"
+    ptr: Literal["all", "first"] = "all"
+
+    def __post_init__(self) -> None:
+        if self.domain == ROOT:
+            raise ConfigError('domain must be a name such as "lan"', "domain")
 
 
 class Zone(Section, frozen=True):

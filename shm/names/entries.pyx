@@ -13,9 +13,10 @@ from collections import namedtuple
 from libc.stdint cimport uint8_t, uint16_t, uint32_t
 from libc.string cimport memcmp, memset
 
-from shm.names.table cimport CUT, OWN
+from shm.names.table cimport CUT, HOST, OWN
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take
+from shm.primitives.name cimport MAX_NAME
 from shm.primitives.native cimport address_of
 
 DEFAULT_TTL = 0xFFFFFFFF  # stands for `hosts.ttl`, so that a change of that setting needs no new parse
@@ -121,6 +122,23 @@ def count_entries(memoryview packed not None, bint headings=False):
         while take_entry(&cursor, &entry):
             count += (entry.role == HEADING) == headings
     return count
+
+
+def expand_plain_names(memoryview packed not None, bytes domain not None):
+    """Return the entries, with a copy in the domain before that of each host whose name is one label."""
+    cdef Cursor cursor = cursor_over(address_of(packed), len(packed))
+    cdef size_t copied = 0, start = 0
+    cdef bytearray expanded = bytearray()
+    cdef Entry entry
+    while take_entry(&cursor, &entry):
+        if entry.role == HOST and entry.owner_size == entry.owner[0] + 2 and entry.owner[0] + len(domain) < MAX_NAME:
+            owner = entry.owner[:entry.owner_size - 1] + domain
+            expanded += packed[copied:start]
+            expanded += b"%c%b%b" % (len(owner), owner, packed[start + 1 + entry.owner_size:len(packed) - cursor.left])
+            copied = start
+        start = len(packed) - cursor.left
+    expanded += packed[copied:]
+    return expanded
 
 
 def without_children(memoryview packed not None, set children not None):

@@ -51,6 +51,9 @@ cdef void answer_from_upstream(Context* context, Exchange* exchange, bint allowe
     elif allowed or not is_cloaked(context, exchange, &stored):
         exchange.reason.stage = stage
         put_stored(exchange, answer, &stored, min(age_of(context, answer) // 1000, answer.lifetime))
+        if exchange.exists and context.generation.forwards_other_types and exchange.reply.rcode:
+            exchange.reply.rcode = codes.RCODE_NOERROR  # NXDOMAIN would deny the local records too
+            exchange.reply.flags &= ~codes.FLAG_AD
         if answer.flags & FILTERED:
             note_filtered(context, exchange, &stored)
 

@@ -29,8 +29,8 @@ cdef bint apply_domain_rule(Context* context, Exchange* exchange) noexcept nogil
         else generation.private_servers if rule.servers == PRIVATE_SERVERS
         else rule.set_id
     )
-    cdef bint stays = rule.servers == ANSWERED_HERE or (
-        exchange.servers == NO_SERVERS and rule.servers == PRIVATE_SERVERS and generation.forwards
+    cdef bint stays = rule.servers == ANSWERED_HERE or exchange.servers == NO_SERVERS and (
+        rule.servers == PRIVATE_SERVERS and generation.forwards or exchange.exists and generation.forwards_other_types
     )
     if stays and at_apex and not rule.has_all_names and asks_for_delegation_proof(exchange):
         exchange.servers, stays = generation.servers, generation.servers == NO_SERVERS

@@ -1,8 +1,8 @@
 """The stage that answers from local names and zones."""
 
-from libc.stdint cimport uint8_t, uint64_t
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
-from shm.names.table cimport CUT, OPEN_ZONE, ROUTE, ZONE, ZONE_ID, find_rrset
+from shm.names.table cimport CUT, HOST, OPEN_ZONE, ROUTE, ZONE, ZONE_ID, find_rrset
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take_u16, take_u64
 from shm.primitives.records cimport Records
@@ -52,6 +52,10 @@ cdef Outcome answer_locally(Context* context, Exchange* exchange) noexcept nogil
     elif found.generator_depths and visible and answer_generated(context, exchange, &found):
         stage = STAGE_PATTERN
     elif found.holder.depth >= 0 and visible:
+        if context.generation.forwards_other_types and not in_zone:
+            exchange.exists = not find_rrset(&found.holder.node, found.roles, exchange.query.qtype).count
+            if exchange.exists:
+                return NOT_LOCAL
         matched, outcome = found.holder.depth, answer_from_holder(context, exchange, &found)
         stage = STAGE_LOCAL if exchange.reason.route_number < 0 else STAGE_ROUTE
     elif not in_zone or found.apex.node.roles & OPEN_ZONE:
@@ -94,10 +98,20 @@ cdef inline Outcome answer_from_holder(Context* context, Exchange* exchange, con
     elif records.type == codes.TYPE_CNAME and qtype != codes.TYPE_CNAME and qtype != codes.TYPE_ANY:
         return follow(context, exchange, records.ttl, records.data, records.size)
     else:
+        if records.type == codes.TYPE_PTR and context.generation.has_one_pointer:
+            keep_first_pointer(found, &records)
         put_records(&exchange.reply, ANSWER, exchange.subject_offset, &records)
         if records.type == codes.TYPE_SOA:
             set_serial(context, exchange, found)
     return ANSWERED
+
+
+cdef void keep_first_pointer(const Lookup* found, Records* records) noexcept nogil:
+    """Cut the PTR records down to the first, if they are made from hosts and no secondary has them."""
+    cdef Cursor cursor = cursor_over(records.data, records.size)
+    if found.apex.depth < 0 and found.pattern_apex < 0:
+        if find_rrset(&found.holder.node, HOST, codes.TYPE_PTR).data == records.data:
+            records.count, records.size = 1, min(<uint32_t>take_u16(&cursor) + 2, records.size)
 
 
 cdef Outcome answer_all_down(const Context* context, Exchange* exchange, const Lookup* found) noexcept nogil:

@@ -68,6 +68,8 @@ cdef struct Generation:
     Records ns
     int when_all_down
     bint lacks_names
+    bint forwards_other_types
+    bint has_one_pointer
 
 
 cdef class View:

@@ -52,6 +52,8 @@ cdef class View:
         generation.ns = records_of(manifest.ns)
         generation.when_all_down = manifest.when_all_down
         generation.lacks_names = manifest.lacks_names
+        generation.forwards_other_types = manifest.forwards_other_types
+        generation.has_one_pointer = manifest.has_one_pointer
         self.add_lists(directory, previous)
         self.add_routes(directory, previous)
         self.add_serials(directory, previous)

@@ -83,6 +83,10 @@ class Feed:
         recipe = xxhash.xxh3_64_hexdigest(msgspec.msgpack.encode(self.source.recipe), self.source.parser_version - 1)
         return f"{VERSION} {content} {recipe}"
 
+    def has_recipe_of(self, version: Built) -> bool:
+        """Whether the version was built as one would be now, so that a part of it can be kept."""
+        return version.stamp.split()[-1:] == self.stamp("").split()[-1:]
+
     def unchanged(self, content: str) -> Built | None:
         """The last good version, if it was built from this content."""
         last_good = self.last_good

@@ -113,7 +113,7 @@ class StoreKeys(Place):
         mirror, values = keys.mirror, keys.mirror.values
         keys.unbuilt, mirror.changed = keys.unbuilt | mirror.changed, set()
         can_merge = feed.source.parses_keys_apart and last_good and last_good.segment and last_good.stamp == keys.stamp
-        if not (can_merge and values) or feed.is_accepted:
+        if not (can_merge and values and last_good and feed.has_recipe_of(last_good)) or feed.is_accepted:
             return _Version(mirror.digest, values.copy(), None)
         changed = {key: values[key] for key in keys.unbuilt if key in values}
         return _Version(mirror.digest, changed, [_label(key) for key in keys.unbuilt if key not in values])

@@ -1,4 +1,4 @@
-"""Hosts: the inline ones, the configured sources, and those that `shardns host` keeps in the store."""
+"""Hosts: the inline ones and records, the configured sources, and those that `shardns host` keeps in the store."""
 
 from collections.abc import Iterator
 
@@ -7,28 +7,36 @@ from appliance.builder.compile.entries_files import ENTRIES_FORMAT, STARTS_FORMA
 from appliance.builder.compile.job import Job
 from appliance.builder.plan.kind import Draft, Kind, ManifestFields
 from appliance.builder.plan.source import NewVersion, Source, in_store
-from appliance.config.load import inline_hosts
+from appliance.config.load import inline_hosts, local_records
 from appliance.config.schema import Config
 from appliance.sources.hosts import Parsed, parse_hosts
 from appliance.sources.text import Document
 from appliance.store.layout import layout_of
 from shm.manifest import WhenAllDown
-from shm.names.entries import Layer
+from shm.names.entries import Layer, expand_plain_names
+from shm.primitives.wire_names import ROOT
 
 
 class ParseHosts(ParseEntries):
     tolerated: frozenset[int] | None = frozenset()
+    domain: bytes = b""
 
     def parse(self, document: Document) -> Parsed:
-        return parse_hosts(document, tolerated=self.tolerated)
+        return _in_domain(parse_hosts(document, tolerated=self.tolerated), self.domain)
+
+
+def _in_domain(parsed: Parsed, domain: bytes) -> Parsed:
+    return parsed._replace(entries=expand_plain_names(memoryview(parsed.entries), domain)) if domain else parsed
 
 
 class HostsSource(Source):
+    """Its recipe is `hosts.domain`, if that is set."""
+
     kind = "hosts"
     holds_names = parses_keys_apart = is_read_with_its_kind = True
 
     def job(self, new: NewVersion) -> Job:
-        return ParseHosts(new.path, new.stamp, new.tolerated, **new.fields_for_keys(self.key))
+        return ParseHosts(new.path, new.stamp, new.tolerated, *self.recipe, **new.fields_for_keys(self.key))
 
 
 class Hosts(Kind):
@@ -36,14 +44,21 @@ class Hosts(Kind):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        inline = parse_hosts(inline_hosts(config), Layer.INLINE)
-        self.entries, self.checks = bytes(inline.entries), inline.checks
-        self.warnings = [f"{skip.source}:{skip.line}: {skip.reason}" for skip in inline.skipped]
+        inline = _in_domain(parse_hosts(inline_hosts(config), Layer.INLINE), bytes(config.hosts.domain))
+        records = local_records(config)
+        self.entries, self.checks = bytes(inline.entries) + records.entries, inline.checks
+        self.warnings = [f"{skip.source}:{skip.line}: {skip.reason}" for skip in inline.skipped + records.skipped]
+        self.trees = [ROOT] if config.hosts.other_types == "forward" else []
 
     @staticmethod
     def sources(config: Config) -> Iterator[Source]:
-        yield from map(HostsSource, config.hosts.sources)
-        yield HostsSource(in_store(layout_of(config).hosts), implicit=True)
+        recipe = (bytes(config.hosts.domain),) if config.hosts.domain else ()
+        yield from (HostsSource(location, recipe=recipe) for location in config.hosts.sources)
+        yield HostsSource(in_store(layout_of(config).hosts), recipe=recipe, implicit=True)
 
     async def publish(self, draft: Draft) -> ManifestFields:
-        return {"when_all_down": WhenAllDown[self.config.health.unhealthy_policy.upper()]}
+        return {
+            "when_all_down": WhenAllDown[self.config.health.unhealthy_policy.upper()],
+            "forwards_other_types": self.config.hosts.other_types == "forward",
+            "has_one_pointer": self.config.hosts.ptr == "first",
+        }

@@ -10,7 +10,7 @@ from appliance.sources.zones.includes import MAX_DEPTH, MAX_INCLUDES, included_p
 from appliance.sources.zones.records import RecordReader
 from appliance.sources.zones.rrsets import RRsets
 from appliance.sources.zones.scanner import LimitError
-from shm.primitives.wire_names import name_text
+from shm.primitives.wire_names import ROOT, name_text
 
 MAX_BYTES = 2**30  # of a zone's text, with what it includes and generates
 MAX_GENERATED = 2**24
@@ -29,14 +29,24 @@ def parse_zone(
     return Parsed(rrsets.take(), [], rrsets.skipped, more_skipped=rrsets.more_skipped)
 
 
+def parse_records(document: Document, ttl: int) -> Parsed:
+    """Parse records that belong to no zone. Their names are absolute, and `ttl` is for those that have none."""
+    rrsets = _Zone(RRsets(ROOT, (), (), set(), is_zone=False), False, ttl).read(document, ROOT)
+    if rrsets.replaced:
+        rrsets = _Zone(RRsets(ROOT, (), (), rrsets.replaced, is_zone=False), False, ttl).read(document, ROOT)
+    return Parsed(rrsets.take(), [], rrsets.skipped, more_skipped=rrsets.more_skipped)
+
+
 class _Zone:
-    def __init__(self, rrsets: RRsets, may_include: bool) -> None:
-        self._rrsets, self._may_include = rrsets, may_include
+    def __init__(self, rrsets: RRsets, may_include: bool, default_ttl: int = -1) -> None:
+        self._rrsets, self._may_include, self._default_ttl = rrsets, may_include, default_ttl
         self._files: list[Document] = []  # the one that is being read, after those that include it
         self._bytes = self._generated = self._included = 0
 
     def read(self, document: Document, apex: bytes) -> RRsets:
-        self._read_file(document, RecordReader(self._rrsets, apex, apex))
+        reader = RecordReader(self._rrsets, apex, apex)
+        reader.default_ttl = self._default_ttl
+        self._read_file(document, reader)
         return self._rrsets
 
     def _read_file(self, document: Document, reader: RecordReader) -> None:

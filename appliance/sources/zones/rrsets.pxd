@@ -15,7 +15,7 @@ cdef class RRsets(EntryList):
     cdef set children, found, ignored
     cdef dict repeats
     cdef uint32_t ordinal  # how many records have been added
-    cdef bint has_soa, has_ns
+    cdef bint is_zone, has_soa, has_ns
 
     # The current owner.
     cdef uint8_t owner[MAX_NAME]

@@ -4,7 +4,9 @@ from appliance.sources.entry_list import EntryList
 from appliance.sources.text import Skip
 
 class RRsets(EntryList):
-    def __init__(self, apex: bytes, children: Iterable[bytes], found: Iterable[bytes], ignored: set[int]) -> None: ...
+    def __init__(
+        self, apex: bytes, children: Iterable[bytes], found: Iterable[bytes], ignored: set[int], is_zone: bool = True
+    ) -> None: ...
     @property
     def skipped(self) -> list[Skip]: ...
     @property

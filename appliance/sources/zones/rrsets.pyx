@@ -38,7 +38,8 @@ cdef class RRsets(EntryList):
     `replaced`, and the file has to be read again with those as `ignored`.
     """
 
-    def __init__(self, bytes apex not None, children, found, set ignored not None):
+    def __init__(self, bytes apex not None, children, found, set ignored not None, bint is_zone=True):
+        self.is_zone = is_zone
         self.apex, self.children, self.found, self.ignored = apex, {*children, *found}, set(found), ignored
         self.skipped, self.replaced, self.repeats = [], set(), {}
 
@@ -115,6 +116,10 @@ cdef class RRsets(EntryList):
         return self.encode(rtype, ttl, rdata, line)
 
     cdef int check_type(self, uint16_t rtype) except -1:
+        if not self.is_zone and rtype in (codes.TYPE_SOA, codes.TYPE_NS, codes.TYPE_DNAME):
+            raise ValueError(f"a record of type {type_name(rtype)} needs a [[zone]] with a file")
+        if not self.is_zone and self.is_apex:
+            raise ValueError("it has no name; begin each line with one, and indent all lines alike")
         if rtype == codes.TYPE_SOA and not self.is_apex:
             raise ValueError("a SOA belongs only at the zone's own name; is this that zone's file?")
         if rtype == 0 or rtype == codes.TYPE_OPT or 128 <= rtype < 256:
