@@ -37,6 +37,16 @@ class ListEntry(msgspec.Struct, frozen=True):
     ipv4: bytes  # the sinkhole addresses, encoded as RRsets like the manifest's SOAs
     ipv6: bytes
     label_slot: int = msgspec.field(name="tally")
+    position: int = -1  # among the configured lists, by which groups name it; -1 if it applies to every group
+    everyone: bool = True  # it applies to the clients whose group names no lists, or who have none
+
+
+class GroupEntry(msgspec.Struct, frozen=True):
+    name: str
+    lists: list[int] | None  # their positions; None for those that are for everyone
+    servers: int  # the ids of its general upstreams, and of those of them that may be asked for private names
+    private_servers: int
+    queries_per_second: int  # of each client; 0 for no limit
 
 
 class RouteEntry(msgspec.Struct, frozen=True):
@@ -134,6 +144,10 @@ class Manifest(msgspec.Struct, frozen=True):
     forwards_other_types: bool = False  # outside zones, a type that a local name lacks is left to the later stages
     has_one_pointer: bool = False  # outside zones, an address has only the first of its hosts' PTR records
     domain_rules: bytes = b""  # shm.domain_rules.DomainRules as MessagePack, decoded only when it changes
+    groups: bytes = b""  # likewise, a list of GroupEntry
+    group_trie: str = ""  # a routing trie's segment, which has a group's number in place of each PoP's
+    group_slots: list[str] = []  # the group that each slot of the groups' counters is for
+    pauses: dict[str, float] = {}  # the Unix time until which each group's blocking is paused; "" stands for all
 
 
 def read_manifest(directory: Path) -> Manifest:

@@ -117,10 +117,8 @@ def _may(path: Path, mode: int, user: pwd.struct_passwd | None) -> bool:
 
 def forward_findings(config: Config, resolv_conf: Path = Path("/etc/resolv.conf")) -> Iterator[Finding]:
     """Find upstreams whose names the system's resolver would ask this very appliance for."""
-    forward = config.forward
-    sets = [forward.upstreams, *(rule.upstreams for rule in forward.rule)]
-    named = [url for urls in sets for url in urls or () if url.is_named]
-    if not named or forward.bootstrap:
+    named = [url for urls, _ in config.upstream_lists() for url in urls if url.is_named]
+    if not named or config.forward.bootstrap:
         return
     with contextlib.suppress(OSError, ValueError):
         servers = re.findall(r"^nameserver\s+([^\s#;]+)", resolv_conf.read_text(), re.MULTILINE) or ["127.0.0.1"]

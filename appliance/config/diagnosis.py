@@ -30,6 +30,7 @@ _TEXTS: dict[type, str] = {
     values.RuleDomain: "a domain name in quotes",
     values.DomainOrNetwork: "a domain name or a network in quotes",
     values.Address: 'an address in quotes, such as "192.0.2.1"',
+    values.GroupName: "a name in quotes",
     values.RouteName: "a domain name in quotes",
     values.PopAddress: "an address in quotes",
     values.Mailbox: "an e-mail address in quotes",

@@ -18,6 +18,7 @@ from appliance.config.values import (
     DomainOrNetwork,
     Duration,
     EtcdEndpoint,
+    GroupName,
     InterfaceName,
     KernelName,
     ListenAddress,
@@ -31,6 +32,7 @@ from appliance.config.values import (
     Size,
     UpstreamUrl,
 )
+from appliance.errors import quoted
 from appliance.sources.lists.formats import Format
 from appliance.sources.lists.rules import Match
 from appliance.sources.reverse import DEFAULT_TTL, block_text, override_entry, parse_block, parse_pattern
@@ -44,6 +46,7 @@ from shm.routes.writer import MAX_POPS
 
 MAX_UPSTREAMS = 128
 MAX_INTERFACES = 64
+MAX_GROUPS = 4096
 OWN_PREFIX = "/shardns/"
 
 _PRIVATE = ("127.0.0.0/8", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "::1", "fc00::/7", "fe80::/10")
@@ -198,6 +201,19 @@ class Blocklist(Section, frozen=True):
     mode: BlockMode | None = None
     ipv4: IPv4Sinkhole | None = None
     ipv6: IPv6Sinkhole | None = None
+    everyone: bool = True
+
+    @property
+    def label(self) -> str:
+        return self.name or self.source.label
+
+
+class Group(Section, frozen=True):
+    name: GroupName
+    clients: Annotated[list[Network], Meta(min_length=1)]
+    blocklists: list[str] | None = None
+    upstreams: Upstreams | None = None
+    queries_per_second: Annotated[int, Meta(ge=0, le=1_000_000)] = 0
 
 
 class Route(Section, frozen=True):
@@ -284,9 +300,6 @@ class Forward(Section, frozen=True):
                 _last(twice in rule.domains for rule in self.rule),
                 "domains",
             )
-        ruled = (each for rule in self.rule for each in rule.upstreams or ())
-        if len({(each, each.path) for each in (*self.upstreams, *self.bootstrap, *ruled)}) > MAX_UPSTREAMS:
-            raise ConfigError(f"more than the limit of {MAX_UPSTREAMS} upstreams", "rule")
         if self.timeout > 30:
             raise ConfigError("timeout is more than the limit of 30 s", "timeout")
 
@@ -374,6 +387,7 @@ class Config(Section, frozen=True):
     authority: Authority = field(default_factory=Authority)
     blocking: Blocking = field(default_factory=Blocking)
     blocklist: Annotated[list[Blocklist], Meta(max_length=256)] = field(default_factory=list)
+    group: Annotated[list[Group], Meta(max_length=MAX_GROUPS)] = field(default_factory=list)
     route: Annotated[list[Route], Meta(max_length=4096)] = field(default_factory=list)
     reverse_zone: list[ReverseZone] = field(default_factory=list)
     transfer: Transfer = field(default_factory=Transfer)
@@ -399,15 +413,8 @@ class Config(Section, frozen=True):
                 _last(parse_block(zone.cidr) == block for zone in self.reverse_zone),
                 "cidr",
             )
-        upstreams: dict[UpstreamUrl, KeyPath] = dict.fromkeys(self.forward.bootstrap, ("bootstrap",))
-        upstreams |= dict.fromkeys(self.forward.upstreams, ("upstreams",))
-        for position, rule in enumerate(self.forward.rule):
-            upstreams |= dict.fromkeys(rule.upstreams or (), ("rule", position, "upstreams"))
-        for upstream, path in upstreams.items():
-            if upstream.transport in ("udp", "tcp") and any(
-                each.receives(upstream.host, upstream.port) for each in self.server.listen
-            ):
-                raise ConfigError(f"the upstream {upstream} is this appliance itself", "forward", *path)
+        self._check_upstreams()
+        self._check_groups()
         if twice := _repeated(zone.name for zone in self.zone if zone.name):
             raise ConfigError(
                 f"zone {name_text(twice)} is there twice",
@@ -423,3 +430,36 @@ class Config(Section, frozen=True):
                     self.zone.index(zone),
                     "file",
                 )
+
+    def upstream_lists(self) -> Iterator[tuple[list[UpstreamUrl], KeyPath]]:
+        """Each list of upstreams that clients' queries may go to, and its key."""
+        yield self.forward.upstreams, ("forward", "upstreams")
+        for position, rule in enumerate(self.forward.rule):
+            yield rule.upstreams or [], ("forward", "rule", position, "upstreams")
+        for position, group in enumerate(self.group):
+            yield group.upstreams or [], ("group", position, "upstreams")
+
+    def _check_upstreams(self) -> None:
+        seen = set[tuple[UpstreamUrl, str]]()
+        for upstreams, path in [(self.forward.bootstrap, ("forward", "bootstrap")), *self.upstream_lists()]:
+            for upstream in (each for each in upstreams if (each, each.path) not in seen):
+                seen.add((upstream, upstream.path))
+                if len(seen) > MAX_UPSTREAMS:
+                    raise ConfigError(f"more than the limit of {MAX_UPSTREAMS} upstreams", *path)
+                if upstream.transport in ("udp", "tcp") and any(
+                    each.receives(upstream.host, upstream.port) for each in self.server.listen
+                ):
+                    raise ConfigError(f"the upstream {upstream} is this appliance itself", *path)
+
+    def _check_groups(self) -> None:
+        lists, names, owners = {each.label for each in self.blocklist}, set[str](), dict[object, str]()
+        for position, group in enumerate(self.group):
+            if group.name.casefold() in names:
+                raise ConfigError(f"group {quoted(group.name)} is there twice", "group", position, "name")
+            names.add(group.name.casefold())
+            if unknown := next((name for name in group.blocklists or () if name not in lists), None):
+                raise ConfigError(f"no [[blocklist]] has the name {quoted(unknown)}", "group", position, "blocklists")
+            for network in group.clients:
+                if (owner := owners.setdefault(network.addresses, group.name)) != group.name:
+                    cause = f"{network.addresses} is in group {quoted(owner)} already"
+                    raise ConfigError(cause, "group", position, "clients")

@@ -71,13 +71,22 @@ class Mailbox(bytes):
 
 
 class Network:
+    """A network of IPv4 addresses that are mapped into IPv6 is taken as the IPv4 network."""
+
     def __init__(self, text: str) -> None:
         try:
-            self.addresses = ipaddress.ip_network(text, strict=False)
+            self.addresses = ipaddress.ip_network(text)
         except ValueError:
-            raise ValueError(f'{quoted(text)} is not a network such as "192.0.2.0/24" or "2001:db8::/32"') from None
-        if int(ipaddress.ip_address(text.partition("/")[0])) != int(self.addresses.network_address):
-            raise ValueError(f'{text} has host bits set; write "{self.addresses}"')
+            raise ValueError(_network_fault(text)) from None
+        if mapped := getattr(self.addresses.network_address, "ipv4_mapped", None):
+            self.addresses = ipaddress.IPv4Network((mapped, self.addresses.prefixlen - 96))
+
+
+def _network_fault(text: str) -> str:
+    try:
+        return f'{text} has host bits set; write "{ipaddress.ip_network(text, strict=False)}"'
+    except ValueError:
+        return f'{quoted(text)} is not a network such as "192.0.2.0/24" or "2001:db8::/32"'
 
 
 class DomainOrNetwork:
@@ -290,6 +299,13 @@ class RouteName(bytes):
 
     def __new__(cls, text: str) -> Self:
         return super().__new__(cls, parse_owner(text))
+
+
+class GroupName(str):
+    def __new__(cls, text: str) -> Self:
+        if not (text.isprintable() and text == text.strip() and 0 < len(text) <= 64):
+            raise ValueError(f'{quoted(text)} is not a name of up to 64 characters, such as "kids"')
+        return super().__new__(cls, text)
 
 
 class InterfaceName(str):

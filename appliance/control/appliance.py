@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import socket
+import struct
 
 from appliance.builder.builder import Builder
 from appliance.builder.compile.segment_dir import SegmentDir
@@ -33,6 +34,7 @@ from workers.forwarding.answers import failure, key_of, make_query, read_reply
 log = logging.getLogger(__name__)
 
 _SWITCH_TIMEOUT = 15  # seconds for the workers to take up a generation, which is enough to replace one that hangs
+_OPTION_EXPLAIN = 65453  # shm/primitives/codes.pxd describes it
 
 
 class Appliance:
@@ -43,9 +45,7 @@ class Appliance:
         self.access = Access(plan.config.admin)
         self.builder = Builder(plan, segment_dir, board.generation, tasks, self._on_served)
         self.monitor = Monitor(board.down)
-        self.query_log = QueryLog(
-            board, lambda: self.builder.served.manifest.slot_labels if self.builder.served else []
-        )
+        self.query_log = QueryLog(board, lambda: self.builder.served.manifest if self.builder.served else None)
         self.reverse_zones = ReverseZoneService(self.builder, self.serve_change, self.pointer_of)
         self.reload_failure: str | None = None
         self._notifier = Notifier(self.builder, self.lagging_workers)
@@ -134,16 +134,19 @@ class Appliance:
             self._explainer = Explainer(self.builder.segment_dir, self.builder.served, self.board)
         return self._explainer
 
-    async def _ask_a_worker(self, miss: bytes) -> bytes | None:
+    async def _ask_a_worker(self, miss: bytes, client: bytes) -> bytes | None:
         """Gets an upstream's answer for `explain` by sending a query to a worker, since only workers talk to upstreams.
 
-        Returns None if there is no answer, as when this machine is not a trusted client.
+        The query names the client, whose group decides on the upstreams. Returns None if there is no answer.
         """
         forwarding = self.builder.served.manifest.forwarding if self.builder.served else None
         present = self._addresses.check()  # a query to an absent address would go to whichever machine has it
         if not (usable := [each for each in self.listen if present[each]]):
             return None
-        address, query = ListenAddress(usable[0]), make_query(miss, 0, True)
+        option = (
+            struct.pack(">3H", 36, _OPTION_EXPLAIN, 32) + self._current_explainer().engine.view.explain_token + client
+        )
+        address, query = ListenAddress(usable[0]), make_query(miss, 0, True)[:-2] + option
         with contextlib.suppress(OSError, EOFError):
             async with asyncio.timeout(forwarding.timeout + 2 if forwarding else 0):
                 reader, writer = await asyncio.open_connection(

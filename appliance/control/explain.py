@@ -1,9 +1,14 @@
 """Why a question gets its answer. The engine decides, as for any query; this only puts its reason into words."""
 
 import asyncio
+import copy
 import ipaddress
+import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
+
+from msgspec.structs import replace
 
 from appliance.builder.compile.entries_files import EntriesFiles
 from appliance.builder.compile.segment_dir import SegmentDir
@@ -28,6 +33,7 @@ if TYPE_CHECKING:
     from workers.answering.engine import Reason
 
 _LINES_SHOWN = 10
+_MOST_FETCHES = 3
 _REASONS = {
     "invalid": "this is not a type that can be asked for",
     "unsupported": "the client may not transfer zones",
@@ -47,7 +53,7 @@ _REASONS = {
     "failed": "no upstream answers",
 }
 
-Fetch = Callable[[bytes], Awaitable[bytes | None]]  # gets the upstream's answer for a miss
+Fetch = Callable[[bytes, bytes], Awaitable[bytes | None]]  # gets the upstream's answer for a client's miss
 
 
 class Explainer:
@@ -55,6 +61,7 @@ class Explainer:
 
     def __init__(self, segment_dir: SegmentDir, served: Served, board: Board) -> None:
         self._served, self.cache, files = served, board.cache, EntriesFiles(segment_dir.directory)
+        self._board = board
         try:
             self.engine = Engine(View(segment_dir.directory, served.manifest), CounterBlock(), board)
             self._entries = [memoryview(served.plan.names.entries)] + [
@@ -70,10 +77,15 @@ class Explainer:
             raise OperatorError(str(error)) from None
 
     async def decide(self, name: bytes) -> Explanation:
-        """Which local data or rule decides a name for a trusted client. No upstream is asked."""
-        trusted = self._served.manifest.trusted
-        question = Question(name, A, client_text(trusted[0][0]) if trusted else "127.0.0.1")
-        return await self.explain(question, [], None, recurse=False)
+        """Which local data or rule decides a name for a trusted client in no group. No upstream is asked."""
+        manifest = replace(self._served.manifest, group_trie="", pauses={})
+        client = client_text(manifest.trusted[0][0]) if manifest.trusted else "127.0.0.1"
+        explainer = self
+        if manifest != self._served.manifest:
+            explainer = copy.copy(self)
+            view = View(self.engine.view.directory, manifest, self.engine.view)
+            explainer.engine = Engine(view, CounterBlock(), self._board)
+        return await explainer.explain(Question(name, A, client), [], None, recurse=False)
 
     async def explain(
         self, question: Question, health: list[HealthReport], fetch: Fetch | None, recurse: bool = True
@@ -85,10 +97,13 @@ class Explainer:
         query, client = query_for(question), pack_client(question.client)
         if not recurse:
             query = query[:2] + bytes(2) + query[4:]  # RD is the only flag that it had
-        wire, why = self.engine.answer(query, client, stream=True)
-        miss = why["miss"] if not wire and why["miss"] is not SECONDARY else None
-        if miss and fetch and (fetched := await fetch(miss)):
-            wire, why = self.engine.answer(query, client, True, fetched)
+        ask = partial(self.engine.answer, query, client, True, received=time.monotonic_ns())  # so no rate limit applies
+        wire, why = ask()
+        for _ in range(_MOST_FETCHES):
+            miss = why["miss"] if not wire and why["miss"] is not SECONDARY else None
+            if not (miss and fetch and (fetched := await fetch(miss, client))):
+                break
+            wire, why = ask(fetched)
         reply = dns.message.from_wire(wire, one_rr_per_rrset=True, continue_on_error=True) if wire else None
         stage = {"missed": "forwarded"}.get(why["stage"], why["stage"])
         stage = "allowed" if stage == "unknown" and why["list_number"] >= 0 else stage
@@ -104,12 +119,14 @@ class Explainer:
             zone=name_text(suffixes(question.name)[why["zone_depth"]]) if why["zone_depth"] >= 0 else None,
             scope=_scope_of(reply),
             upstreams=self._upstreams(why["servers"]),
+            group=self.engine.view.group_name(why["group"]) or None,
         )
         if stage == "domain":
             self._add_domain_rule(report, question, why)
         else:
             await self._add_match(report, question, why, reply)
         report.reason += "; addresses that it must not give were dropped" if why["filtered"] else ""
+        report.reason += "; blocking is paused" if why["paused"] else ""
         names = {report.matched, report.name}
         if why["route_number"] >= 0:
             names.add(self._add_route(report, question, why))

@@ -17,6 +17,7 @@ import msgspec
 from appliance.protocol.messages import Filter, LoggedQuery, TailBatch
 from shm.board.board import Board
 from shm.board.counters import CounterBlock, Recording
+from shm.manifest import Manifest
 from shm.primitives.wire_names import name_text, suffixes
 from workers.addresses import client_text
 
@@ -27,7 +28,7 @@ _BATCHES_HELD = 64  # for a `tail` whose reader is slow
 _NAMES_COUNTED = 2000
 _HALF_LIFE = 300  # every so many seconds, the counts of blocked names are halved
 
-_Raw = tuple[int, int, bytes, bytes, int, str, int, int, int]
+_Raw = tuple[int, int, bytes, bytes, int, str, int, int, int, int]
 
 
 class _Tail:
@@ -50,9 +51,11 @@ class _Tail:
         if raws or told:
             self.batches.put_nowait(TailBatch([describe(raw) for raw in raws], told))
 
-    def wants(self, raw: _Raw) -> bool:
+    def wants(self, raw: _Raw, group_of: Callable[[int], str | None]) -> bool:
         wanted, (_, _, client, name, qtype, result, *_) = self._wanted, raw
         if wanted.type not in (None, qtype) or (wanted.results and result not in wanted.results):
+            return False
+        if wanted.group and wanted.group.casefold() != (group_of(raw[9]) or "").casefold():
             return False
         if wanted.name and not (name.endswith(wanted.name) and wanted.name in suffixes(name)):
             return False
@@ -60,9 +63,9 @@ class _Tail:
 
 
 class QueryLog:
-    def __init__(self, board: Board, slot_labels: Callable[[], list[tuple[str, str]]]) -> None:
+    def __init__(self, board: Board, manifest: Callable[[], Manifest | None]) -> None:
         self.error: str | None = None
-        self._board, self._slot_labels = board, slot_labels
+        self._board, self._manifest = board, manifest
         self._tails: set[_Tail] = set()
         self._log: Path | None = None
         self._samples = False
@@ -119,7 +122,9 @@ class QueryLog:
         if self._samples:
             self._count_blocked([raw[3] for raw in raws if raw[5] == "blocked"])
         for tail in self._tails:
-            tail.offer([raw for raw in raws if tail.wants(raw)], self._unlogged - before, self._logged_query)
+            tail.offer(
+                [raw for raw in raws if tail.wants(raw, self._group_of)], self._unlogged - before, self._logged_query
+            )
         if self._log and raws:
             lines = msgspec.json.Encoder().encode_lines([self._logged_query(raw) for raw in raws])
             await asyncio.to_thread(self._append, self._log, lines)
@@ -147,8 +152,8 @@ class QueryLog:
             self._blocked_total, self._halved = self._blocked_total // 2, time.monotonic()
 
     def _logged_query(self, raw: _Raw) -> LoggedQuery:
-        received, latency, client, name, qtype, result, rcode, label_slot, stream = raw
-        slot_labels = self._slot_labels()
+        received, latency, client, name, qtype, result, rcode, label_slot, stream, group_slot = raw
+        slot_labels = manifest.slot_labels if (manifest := self._manifest()) else []
         kind, label = slot_labels[label_slot] if label_slot < len(slot_labels) else ("", "")
         when = datetime.fromtimestamp(time.time() - time.monotonic() + received / 1e9, UTC)
         return LoggedQuery(
@@ -162,7 +167,12 @@ class QueryLog:
             seconds=latency / 1e9,
             list=label if kind == "list" else None,
             pop=label if kind == "pop" else None,
+            group=self._group_of(group_slot),
         )
+
+    def _group_of(self, slot: int) -> str | None:
+        names = manifest.group_slots if slot and (manifest := self._manifest()) else []
+        return names[slot] if slot < len(names) else None
 
 
 @lru_cache(256)

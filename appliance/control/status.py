@@ -16,6 +16,7 @@ from appliance.protocol.messages import (
     CacheReport,
     EtcdReport,
     HealthReport,
+    PauseReport,
     SecondaryReport,
     SetReport,
     SourceReport,
@@ -25,6 +26,7 @@ from appliance.protocol.messages import (
     XdpReport,
     ZoneReport,
 )
+from appliance.sources.pauses import time_text
 from shm.board.board import Board, WorkerState
 from shm.board.counters import CounterBlock
 from shm.manifest import Forwarding
@@ -115,7 +117,17 @@ def status_report(
         zone_count=len(builder.served.serials) if builder.served else 0,
         secondaries=secondaries,
         xdp=msgspec.msgpack.decode(xdp, type=list[XdpReport]) if xdp else [],
+        pauses=_pause_reports(builder.served.manifest.pauses if builder.served else {}),
     )
+
+
+def _pause_reports(pauses: dict[str, float]) -> list[PauseReport]:
+    now = time.time()
+    return [
+        PauseReport(group or None, time_text(until), round(until - now, 1))
+        for group, until in sorted(pauses.items())
+        if until > now
+    ]
 
 
 def _worker_report(state: WorkerState, total: CounterBlock) -> WorkerReport:

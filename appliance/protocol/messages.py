@@ -106,6 +106,12 @@ class XdpReport(Struct):
     error: str | None = None  # why the mode is "sockets"
 
 
+class PauseReport(Struct):
+    group: str | None  # None for all clients
+    until: str
+    seconds: float  # that are left
+
+
 class HandedInterface(Struct):
     """An interface with our XDP program, in the handover of an upgrade. Later releases must go on reading this."""
 
@@ -140,6 +146,7 @@ class StatusReport(Struct):
     zone_count: int = 0  # with those that are not listed
     secondaries: list[SecondaryReport] = field(default_factory=list)
     xdp: list[XdpReport] = field(default_factory=list)
+    pauses: list[PauseReport] = field(default_factory=list)
 
 
 class UpgradeReport(Struct):
@@ -170,6 +177,7 @@ class LoggedQuery(Struct):
     seconds: float
     list: str | None
     pop: str | None
+    group: str | None = None
 
 
 class Filter(Struct):
@@ -179,6 +187,7 @@ class Filter(Struct):
     client: str | None = None
     type: int | None = None
     results: list[str] = field(default_factory=list)
+    group: str | None = None
 
 
 class TailBatch(Struct):
@@ -223,3 +232,4 @@ class Explanation(Struct):
     scope: int | None = None
     upstreams: list[str] = field(default_factory=list)
     health: list[HealthReport] = field(default_factory=list)
+    group: str | None = None

@@ -7,7 +7,7 @@ from appliance.config.values import DomainName
 from appliance.protocol.messages import Question
 from appliance.sources.domain_names import parse_address, parse_owner, parse_type
 from shm.primitives.rrset import PTR, A
-from shm.primitives.wire_names import reverse_name
+from shm.primitives.wire_names import address_text, reverse_name
 
 _RECURSION_DESIRED = 0x0100
 
@@ -30,9 +30,10 @@ def make_question(name: bytes, rtype: int | None, client: str, subnet: str | Non
     return Question(name, usual if rtype is None else rtype, client, subnet)
 
 
-def parse_question(name: str, rtype: str | None, subnet: str | None) -> Question:
+def parse_question(name: str, rtype: str | None, subnet: str | None, client: str | None) -> Question:
     asked, number = parse_asked(name.strip()), parse_type(rtype.strip()) if rtype else None
-    return make_question(asked, number, "127.0.0.1", parse_subnet(subnet.strip()) if subnet else None)
+    sender = address_text(parse_address(client.strip())) if client else "127.0.0.1"
+    return make_question(asked, number, sender, parse_subnet(subnet.strip()) if subnet else None)
 
 
 def query_for(question: Question) -> bytes:

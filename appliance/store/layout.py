@@ -18,6 +18,7 @@ class Layout(NamedTuple):
     reverse: str
     reverse_index: str
     serials: str
+    pause: str
 
 
 def layout_of(config: Config) -> Layout:

@@ -5,6 +5,8 @@ upgrade. Each word has one writer at a time, except those of the rate limits, wh
 
 Each worker number has two WorkerStates, so that a new worker set can start before the old one has exited. Successive
 worker sets alternate between the two, and continue their counters.
+
+The caches and the groups' counters follow the fixed part, wherever the file ended when they were added.
 """
 
 import mmap
@@ -14,7 +16,7 @@ from functools import cached_property
 import xxhash
 
 from shm.board.cache import Cache
-from shm.board.counters import COUNTER_BLOCK_BYTES, CounterBlock
+from shm.board.counters import COUNTER_BLOCK_BYTES, GROUP_COUNTER_BYTES, CounterBlock
 from shm.board.down_set import DOWN_SET_BYTES, DownSet
 from shm.board.word import Word
 
@@ -28,6 +30,7 @@ _REPORT_BYTES = 2**19
 _REPORT = _PAGE + DOWN_SET_BYTES + _RATES_BYTES
 _WORKER_STATES = _REPORT + _REPORT_BYTES
 _FIXED_BYTES = -(-(_WORKER_STATES + 2 * MAX_WORKERS * _WORKER_STATE_BYTES) // _PAGE) * _PAGE
+_GROUP_COUNTERS_BYTES = 4 * MAX_WORKERS * GROUP_COUNTER_BYTES
 
 
 class Report:
@@ -53,14 +56,15 @@ class Report:
 class WorkerState:
     """One worker's part of the board. A worker that replaces another takes over its state, counters included."""
 
-    def __init__(self, memory: memoryview) -> None:
+    def __init__(self, memory: memoryview, groups: memoryview | None) -> None:
         self.pid = Word(memory)  # written by the supervisor; 0 while no worker is running
         self.restarts = Word(memory[8:])  # written by the supervisor
         self.heartbeat = Word(memory[16:])  # written by the worker
         self.generation = Word(memory[24:])  # written by the worker; the supervisor resets it when the worker exits
         self.upstream_causes = Report(memory[64:4096])  # written by the worker; see workers/forwarding/causes.py
-        self.fast = CounterBlock(memory[4096:])  # written by the UDP threads and the forwarder's
-        self.slow = CounterBlock(memory[4096 + COUNTER_BLOCK_BYTES :])  # by trio's thread, but for upstreams' slots
+        self.fast = CounterBlock(memory[4096:], groups)  # written by the UDP threads and the forwarder's
+        # Written by trio's thread, but for upstreams' slots:
+        self.slow = CounterBlock(memory[4096 + COUNTER_BLOCK_BYTES :], groups and groups[GROUP_COUNTER_BYTES:])
 
 
 class Board:
@@ -83,6 +87,7 @@ class Board:
         self._cache_start, self.cache_size = Word(memory[216:]), Word(memory[224:])
         self.kernel_drops = Word(memory[232:])
         self.firewall_pid = Word(memory[240:])
+        self._groups_start = Word(memory[248:])
         self.xdp_report = Report(memory[4096:_PAGE])
         self.firewall_report = Report(memory[_REPORT:_WORKER_STATES])  # written by the firewall process
         self.rates = memory[_PAGE + DOWN_SET_BYTES : _REPORT]  # the table of workers/answering/rate_limit.pyx
@@ -97,7 +102,18 @@ class Board:
         return DownSet(self._memory[_PAGE:])
 
     def worker_state(self, number: int, worker_set: int) -> WorkerState:
-        return WorkerState(self._memory[_WORKER_STATES + (2 * number + worker_set % 2) * _WORKER_STATE_BYTES :])
+        place = 2 * number + worker_set % 2
+        groups = self._group_counters[2 * place * GROUP_COUNTER_BYTES :] if self._groups_start.value else None
+        return WorkerState(self._memory[_WORKER_STATES + place * _WORKER_STATE_BYTES :], groups)
+
+    def add_group_counters(self) -> None:
+        """Make room for the groups' counters, unless the board has it. The supervisor calls this before it forks."""
+        if not self._groups_start.value:
+            self._groups_start.value = self._append(_GROUP_COUNTERS_BYTES)
+
+    @cached_property
+    def _group_counters(self) -> memoryview:
+        return memoryview(mmap.mmap(self.descriptor, _GROUP_COUNTERS_BYTES, offset=self._groups_start.value))
 
     @property
     def worker_states(self) -> list[WorkerState]:
@@ -125,15 +141,23 @@ class Board:
 
         Running processes can go on using the old cache until `free_old_caches` releases its memory.
         """
-        start = -(-os.fstat(self.descriptor).st_size // _PAGE) * _PAGE + _PAGE
-        os.ftruncate(self.descriptor, start + size)
+        start = self._append(size)
         self._map_cache(start, size, new=True)
         self.cache_size.value, self._cache_start.value = size, start
 
     def free_old_caches(self) -> None:
-        if (size := self._cache_start.value - _FIXED_BYTES) > _PAGE:
-            with mmap.mmap(self.descriptor, size, offset=_FIXED_BYTES) as old:
-                old.madvise(mmap.MADV_REMOVE)
+        cache, groups = self._cache_start.value, self._groups_start.value
+        around_groups = [(_FIXED_BYTES, min(groups, cache)), (groups + _GROUP_COUNTERS_BYTES, cache)]
+        for start, end in around_groups if groups else [(_FIXED_BYTES, cache)]:
+            if end - start > _PAGE:
+                with mmap.mmap(self.descriptor, end - start, offset=start) as old:
+                    old.madvise(mmap.MADV_REMOVE)
+
+    def _append(self, size: int) -> int:
+        """Lengthen the file, and return where the new part starts."""
+        start = -(-os.fstat(self.descriptor).st_size // _PAGE) * _PAGE + _PAGE
+        os.ftruncate(self.descriptor, start + size)
+        return start
 
     def _map_cache(self, start: int, size: int, new: bool) -> None:
         self._cache = start, Cache(memoryview(mmap.mmap(self.descriptor, size, offset=start)) if size else None, new)

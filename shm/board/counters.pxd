@@ -30,6 +30,7 @@ cdef enum:
     RCODES = 8
     BUCKETS = 12
     LABEL_SLOTS = 2048
+    GROUP_SLOTS = 8192  # twice the limit of groups, since a removed group keeps its slot
     RING_RECORDS = 1024
 
 
@@ -54,6 +55,7 @@ cdef struct QueryRecord:
     uint8_t stream
     uint8_t name_size
     uint8_t name[256]
+    uint16_t group_slot  # in what would be padding
 
 
 cdef struct QueryRing:
@@ -86,4 +88,5 @@ cdef inline int latency_bucket(uint64_t latency) noexcept nogil:
 cdef class CounterBlock:
     cdef Counters* counters
     cdef QueryRing* ring
-    cdef memoryview memory
+    cdef uint64_t* by_group  # RESULTS counters for each of GROUP_SLOTS
+    cdef memoryview memory, group_memory

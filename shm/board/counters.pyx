@@ -10,7 +10,8 @@ from libc.stdint cimport uint64_t
 from shm.primitives.native cimport ACQUIRE, RELEASE, address_of, atomic_load, atomic_store
 
 COUNTER_BLOCK_BYTES = (sizeof(Counters) + sizeof(QueryRing) + 64 + 4095) // 4096 * 4096
-MAX_LABELS = LABEL_SLOTS
+GROUP_COUNTER_BYTES = GROUP_SLOTS * RESULTS * 8
+MAX_LABELS, MAX_GROUP_SLOTS = LABEL_SLOTS, GROUP_SLOTS
 TYPE_NAMES = (
     "other", "A", "AAAA", "PTR", "HTTPS", "NS", "CNAME", "SOA", "MX", "TXT", "SRV", "DS", "DNSKEY", "SVCB", "ANY",
     "XFR",
@@ -21,12 +22,16 @@ BUCKET_SECONDS = tuple(4 ** power / 10 ** 6 for power in range(1, BUCKETS))  # u
 
 
 cdef class CounterBlock:
-    """The counters and query ring of one engine. They are in `memory`, or in private memory if that is None."""
+    """The counters and query ring of one engine. They are in private memory unless memory is given."""
 
-    def __init__(self, memoryview memory=None):
+    def __init__(self, memoryview memory=None, memoryview group_memory=None):
         self.memory = memoryview(mmap.mmap(-1, COUNTER_BLOCK_BYTES)) if memory is None else memory
         if len(self.memory) < COUNTER_BLOCK_BYTES or self.memory.readonly:
             raise ValueError("a counter block needs COUNTER_BLOCK_BYTES of writable memory")
+        self.group_memory = memoryview(mmap.mmap(-1, GROUP_COUNTER_BYTES)) if group_memory is None else group_memory
+        if len(self.group_memory) < GROUP_COUNTER_BYTES or self.group_memory.readonly:
+            raise ValueError("the groups' counters need GROUP_COUNTER_BYTES of writable memory")
+        self.by_group = <uint64_t*>address_of(self.group_memory)
         self.counters = <Counters*>address_of(self.memory)
         self.ring = <QueryRing*>(address_of(self.memory) + (sizeof(Counters) + 63) // 64 * 64)
 
@@ -39,6 +44,17 @@ cdef class CounterBlock:
             for at in range(sizeof(Counters) // 8):
                 (<uint64_t*>total.counters)[at] += (<uint64_t*>counter_block.counters)[at]
         return total
+
+    @staticmethod
+    def group_totals(counter_blocks, size_t slots):
+        """Return the sums that are not zero of the first `slots` groups' counters, keyed by slot and result."""
+        cdef CounterBlock total = CounterBlock(), counter_block
+        cdef size_t at, count = min(slots, <size_t>GROUP_SLOTS) * RESULTS
+        for counter_block in counter_blocks:
+            for at in range(count):
+                total.by_group[at] += counter_block.by_group[at]
+        sums = total.group_memory.cast("Q")
+        return {(at // RESULTS, RESULT_NAMES[at % RESULTS]): sums[at] for at in range(count) if total.by_group[at]}
 
     def queries(self):
         """Return the query counts that are not zero, keyed by result, type and rcode."""
@@ -92,7 +108,7 @@ cdef class CounterBlock:
         """Remove the unread query records from the ring, and return them as tuples.
 
         The fields are: arrival time and latency (both in nanoseconds), client, name, type, result, rcode, label slot,
-        and whether the query came over a stream.
+        whether the query came over a stream, and its group's slot.
         """
         cdef uint64_t end = atomic_load(&self.ring.written, ACQUIRE), at
         cdef const QueryRecord* record
@@ -102,6 +118,6 @@ cdef class CounterBlock:
             client = (<char*>&record.client)[:16][::-1]
             name, result = record.name[:record.name_size], RESULT_NAMES[record.result]
             times, details = (record.received, record.latency), (record.rcode, record.label_slot, record.stream)
-            taken.append((*times, client, name, record.qtype, result, *details))
+            taken.append((*times, client, name, record.qtype, result, *details, record.group_slot))
         atomic_store(&self.ring.read, end, RELEASE)
         return taken

@@ -54,6 +54,7 @@ cdef enum:
     OPTION_SUBNET = 8
     OPTION_COOKIE = 10
     OPTION_EXTENDED_ERROR = 15
+    OPTION_EXPLAIN = 65453  # our own, from the range for local use: a token and a client's address, 16 bytes each
     NO_EXTENDED_ERROR = -1
     EXTENDED_STALE = 3
     EXTENDED_NOT_READY = 14

@@ -3,7 +3,7 @@
 
 from libc.stdint cimport uint8_t, uint64_t
 from posix.mman cimport MADV_HUGEPAGE, madvise
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
+from posix.time cimport CLOCK_MONOTONIC, CLOCK_REALTIME, clock_gettime, timespec
 
 
 cdef extern from * nogil:
@@ -47,3 +47,9 @@ cdef inline uint64_t nanoseconds() noexcept nogil:
     cdef timespec now
     clock_gettime(CLOCK_MONOTONIC, &now)
     return now.tv_sec * 1000000000ULL + now.tv_nsec
+
+
+cdef inline double unix_time() noexcept nogil:
+    cdef timespec now
+    clock_gettime(CLOCK_REALTIME, &now)
+    return now.tv_sec + now.tv_nsec * 1e-9

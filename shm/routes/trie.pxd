@@ -31,6 +31,7 @@ cdef struct Located:
 
 
 cdef void prefetch_leaf(const Routing* routing, bint ipv6, uint128_t address) noexcept nogil
+cdef uint16_t find_pop(const Routing* routing, bint ipv6, uint128_t address) noexcept nogil
 cdef Located locate(const Routing* routing, bint ipv6, uint128_t address) noexcept nogil
 
 

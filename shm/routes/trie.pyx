@@ -73,6 +73,10 @@ cdef inline size_t find_range(const Ranges* ranges, uint128_t address) noexcept 
     return at
 
 
+cdef uint16_t find_pop(const Routing* routing, bint ipv6, uint128_t address) noexcept nogil:
+    return routing.families[ipv6].pops[find_range(&routing.families[ipv6], address)]
+
+
 cdef inline int separating_length(uint128_t one, uint128_t other) noexcept nogil:
     """Return the length of the shortest prefix that contains one of the two addresses but not the other."""
     cdef uint128_t difference = one ^ other | 1

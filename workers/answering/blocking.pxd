@@ -22,6 +22,8 @@ cdef struct Match:
     Rule rule
 
 
-cdef Ruling check_lists(const Context* context, const Name* name, uint16_t qtype, Match* match) noexcept nogil
+cdef Ruling check_lists(
+    const Context* context, const Exchange* exchange, const Name* name, uint16_t qtype, Match* match
+) noexcept nogil
 cdef void note_match(Exchange* exchange, const Match* match) noexcept nogil
 cdef void answer_blocked(Context* context, Exchange* exchange, const Match* match) noexcept nogil

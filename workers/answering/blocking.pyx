@@ -13,13 +13,16 @@ from shm.primitives.name cimport MAX_DEPTH, Name, depth_bit, suffix_start
 from shm.primitives.records cimport Records
 from workers.answering.addresses cimport put_addresses
 from workers.answering.exchange cimport STAGE_BLOCKED, Context, Exchange, suffix_offset
+from workers.answering.groups cimport ListSet
 from workers.answering.regex_filter cimport Verdict, find_verdict, may_outrank
 from workers.answering.view cimport Generation, RuleList
 from workers.wire.reply cimport put_negative_soa
 
 
-cdef Ruling check_lists(const Context* context, const Name* name, uint16_t qtype, Match* match) noexcept nogil:
-    """Find the winning rule for a name in all the lists, put it in `match`, and return what it decides.
+cdef Ruling check_lists(
+    const Context* context, const Exchange* exchange, const Name* name, uint16_t qtype, Match* match
+) noexcept nogil:
+    """Find the winning rule for a name in the client's lists, put it in `match`, and return what it decides.
 
     The highest rank wins. Within a rank, an exact rule comes first, then the rule with the longest suffix, then a regex
     rule. If rules still tie, the earlier list wins.
@@ -28,10 +31,10 @@ cdef Ruling check_lists(const Context* context, const Name* name, uint16_t qtype
     cdef Verdict verdict
     cdef int number
     match.rank = match.regex_number = -1
-    for number in range(generation.list_count):
-        match_index(generation, number, name, match)
-    if may_outrank(generation.regex_rules, name, match.rank):
-        if not find_verdict(generation.regex_rules, name, qtype, context.may_wait, &verdict):
+    for number in range(exchange.lists.count):
+        match_index(generation, &exchange.lists, exchange.lists.lists[number], name, match)
+    if may_outrank(generation.regex_rules, exchange.lists.number, name, match.rank):
+        if not find_verdict(generation.regex_rules, exchange.lists.number, name, qtype, context.may_wait, &verdict):
             return UNDECIDED
         if verdict.rank > match.rank and not is_localhost(name):
             match.rank, match.depth = verdict.rank, name.depth
@@ -41,7 +44,9 @@ cdef Ruling check_lists(const Context* context, const Name* name, uint16_t qtype
     return UNLISTED if match.rank < 0 else ALLOWED if match.rank & 1 else BLOCKED
 
 
-cdef inline void match_index(const Generation* generation, int number, const Name* name, Match* best) noexcept nogil:
+cdef inline void match_index(
+    const Generation* generation, const ListSet* lists, int number, const Name* name, Match* best
+) noexcept nogil:
     """Update `best` if the index of the list with this number has a better rule for the name."""
     cdef const RuleList* rules = &generation.lists[number]
     cdef uint64_t depths = rules.index.self_depths
@@ -57,21 +62,23 @@ cdef inline void match_index(const Generation* generation, int number, const Nam
                 rank = rule.kind >> 2 & 3 | rules.allows
                 closeness = depth if rule.kind & BELOW else MAX_DEPTH + 1
                 if rank > best.rank or rank == best.rank and closeness > best.closeness:
-                    if not (rule.kind & CANCELLABLE and is_cancelled(generation, name, depth, rule.kind)):
+                    if not (rule.kind & CANCELLABLE and is_cancelled(generation, lists, name, depth, rule.kind)):
                         best.rank, best.closeness, best.depth = rank, closeness, depth
                         best.list_number = number
                         best.rule = rule
         reach, depths = BELOW, rules.index.below_depths
 
 
-cdef inline bint is_cancelled(const Generation* generation, const Name* name, int depth, int kind) noexcept nogil:
+cdef inline bint is_cancelled(
+    const Generation* generation, const ListSet* lists, const Name* name, int depth, int kind
+) noexcept nogil:
     """Return whether any list has a $badfilter rule that cancels a rule of this kind for the suffix at `depth`."""
     cdef const Index* index
     cdef Cursor policy
     cdef Rule rule
     cdef int number
-    for number in range(generation.list_count):
-        index = &generation.lists[number].index
+    for number in range(lists.count):
+        index = &generation.lists[lists.lists[number]].index
         if index.cancel_depths & depth_bit(depth):
             policy = find_policy(index, name.digests[depth])
             while take_rule(&policy, &rule):

@@ -125,14 +125,14 @@ cdef inline bint is_cloaked(Context* context, Exchange* exchange, const Stored* 
     cdef Ruling ruling
     cdef Match match
     cdef Name target
-    for _number in range(stored.answers if context.generation.list_count else 0):
+    for _number in range(stored.answers if exchange.lists.count else 0):
         if not take_record(stored.message, &cursor, &record):
             break
         if record.type != codes.TYPE_CNAME or not expand_name(stored.message, &record.rdata, &expanded):
             continue
         read_name(expanded.wire, expanded.size, &target)
         hash_name(&target, &context.generation.key, context.generation.suffix_depths)
-        ruling = check_lists(context, &target, codes.TYPE_CNAME, &match)
+        ruling = check_lists(context, exchange, &target, codes.TYPE_CNAME, &match)
         if ruling == UNDECIDED:
             exchange.reason.stage = STAGE_DEFERRED
             return True

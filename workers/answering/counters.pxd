@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 
 from shm.board.counters cimport (
     BLOCKED, BUCKETS, CACHED, DROPPED, EVERYTHING, FAILED, FORWARDED, INVALID, LIMITED, LOCAL, RCODES, REFUSED,
-    RING_RECORDS, Counters, QueryRecord, QueryRing, latency_bucket, type_class,
+    RESULTS, RING_RECORDS, Counters, QueryRecord, QueryRing, latency_bucket, type_class,
 )
 from shm.primitives cimport codes
 from shm.primitives.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store
@@ -41,9 +41,13 @@ cdef inline bint has_question(const Exchange* exchange) noexcept nogil:
     return exchange.reason.stage != STAGE_DROPPED and exchange.query.question_size
 
 
-cdef inline void count_query(Counters* counters, const Exchange* exchange, uint64_t latency) noexcept nogil:
+cdef inline void count_query(
+    Counters* counters, uint64_t* by_group, const Exchange* exchange, uint64_t latency
+) noexcept nogil:
     cdef int result = result_of(exchange.reason.stage)
     cdef int qtype = type_class(exchange.query.qtype) if has_question(exchange) else 0
+    if exchange.group.slot:
+        by_group[exchange.group.slot * RESULTS + result] += 1
     if not exchange.reply_size:
         counters.queries[result][qtype][RCODES - 1] += 1
         return
@@ -70,7 +74,7 @@ cdef inline bint report_query(
     cdef QueryRecord* record = &ring.records[ring.written % RING_RECORDS]
     record.client, record.received, record.latency, record.stream = exchange.client, received, latency, exchange.stream
     record.qtype, record.name_size = exchange.query.qtype, exchange.query.name.size
-    record.label_slot = exchange.label_slot
+    record.label_slot, record.group_slot = exchange.label_slot, exchange.group.slot
     record.result = result_of(exchange.reason.stage)
     record.rcode = exchange.reply.rcode if exchange.reply_size else 0xFF
     memcpy(record.name, exchange.query.name.wire, record.name_size)

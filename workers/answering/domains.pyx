@@ -25,15 +25,15 @@ cdef bint apply_domain_rule(Context* context, Exchange* exchange) noexcept nogil
     cdef bint at_apex = rule.is_zone and exchange.subject.depth == match.depth
     exchange.protects = match.protects
     exchange.servers = (
-        generation.servers if rule.servers == GENERAL_SERVERS
-        else generation.private_servers if rule.servers == PRIVATE_SERVERS
+        exchange.group.servers if rule.servers == GENERAL_SERVERS
+        else exchange.group.private_servers if rule.servers == PRIVATE_SERVERS
         else rule.set_id
     )
     cdef bint stays = rule.servers == ANSWERED_HERE or exchange.servers == NO_SERVERS and (
         rule.servers == PRIVATE_SERVERS and generation.forwards or exchange.exists and generation.forwards_other_types
     )
     if stays and at_apex and not rule.has_all_names and asks_for_delegation_proof(exchange):
-        exchange.servers, stays = generation.servers, generation.servers == NO_SERVERS
+        exchange.servers, stays = exchange.group.servers, exchange.group.servers == NO_SERVERS
     if wants_address and addresses.count:
         put_addresses(context, exchange, addresses, True)
     elif stays or wants_address and generation.domains.keeps_plain_names and exchange.subject.depth == 1:

@@ -21,6 +21,8 @@ class Reason(TypedDict):
     domain_rule: int
     filtered: bool
     servers: int | None
+    group: int
+    paused: bool
     blocked_alias: bytes | None
     miss: bytes | None
 

@@ -20,15 +20,16 @@ from shm.board.down_set cimport DownSet
 from shm.primitives cimport codes
 from shm.primitives.address cimport address_from_bytes
 from shm.primitives.name cimport MAX_NAME
-from shm.primitives.native cimport address_of, nanoseconds
+from shm.primitives.native cimport address_of, nanoseconds, unix_time
 from shm.primitives.pthread cimport pthread_mutex_init, pthread_mutex_lock, pthread_mutex_unlock
 from shm.primitives.writer cimport Writer, writer_into
 from workers.answering.cache cimport write_miss
 from workers.answering.counters cimport count_query, report_query
 from workers.answering.exchange cimport (
     STAGE_CACHED, STAGE_DEFERRED, STAGE_DROPPED, STAGE_FAILED, STAGE_FORWARDED, STAGE_LIMITED, STAGE_MISSED,
-    STAGE_SECONDARY, Exchange, begin_exchange,
+    STAGE_SECONDARY, Exchange, begin_exchange, is_paused,
 )
+from workers.answering.groups cimport prefetch_group
 from workers.answering.refused_transfers cimport take_refusals
 from workers.answering.stages cimport decide, look_ahead, prepare
 from workers.answering.view cimport Generation, View
@@ -79,6 +80,7 @@ cdef class Engine:
             self.answer_batch(&exchange, 1)
         more = {"stage": STAGE_NAMES[exchange.reason.stage]}
         more["servers"] = exchange.servers if exchange.reason.stage in UPSTREAM_STAGES else None
+        more["group"], more["paused"] = exchange.group.number, is_paused(&self.context, exchange.group)
         more["miss"] = miss_of(&exchange)
         more["blocked_alias"] = exchange.target.wire[:exchange.target.size] if exchange.reason.blocked_alias else None
         return buffer[:exchange.reply_size], {**<dict>exchange.reason, **more}
@@ -102,6 +104,9 @@ cdef class Engine:
         cdef int number
         pthread_mutex_lock(&self.lock)
         self.context.now = nanoseconds()
+        self.context.unix_time = unix_time() if self.context.generation.groups.paused_until else 0
+        for number in range(count if self.context.generation.groups.trie and count > 1 else 0):
+            prefetch_group(&self.context.generation.groups, exchanges[number].client)
         for number in range(count):  # one pass at a time, so that the queries' CPU cache misses overlap
             prepare(&self.context, &exchanges[number])
         for number in range(count):
@@ -114,7 +119,7 @@ cdef class Engine:
             exchange = &exchanges[number]
             if exchange.reason.stage < STAGE_DEFERRED:
                 received = exchange.received or self.context.now
-                count_query(self.counters, exchange, ended - received)
+                count_query(self.counters, self.counter_block.by_group, exchange, ended - received)
                 if recording and not report_query(ring, exchange, received, ended - received, recording):
                     self.counters.unlogged += 1
         pthread_mutex_unlock(&self.lock)
@@ -130,10 +135,10 @@ cdef class Engine:
         self.count(&self.counters.queries[<int>DROPPED][0][RCODES - 1], queries)
 
     cdef void finish(self, Exchange* exchange) noexcept nogil:
-        """Complete the reply, if there is to be one. Of rate-limited queries, one in `slip` gets a truncated reply."""
+        """Complete the reply, if there is to be one. One in `slip` rate-limited datagrams gets a truncated reply."""
         cdef int slip = self.context.generation.slip
         exchange.reply_size = 0
-        if exchange.reason.stage == STAGE_LIMITED:
+        if exchange.reason.stage == STAGE_LIMITED and not exchange.stream:
             self.context.slips += 1
             if not slip or self.context.slips % slip:
                 return

@@ -5,6 +5,7 @@ from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from shm.board.cache cimport MAX_ANSWER, Answer, Shape
 from shm.primitives.name cimport Name, suffix_start
 from shm.primitives.native cimport uint128_t
+from workers.answering.groups cimport Group, ListSet
 from workers.answering.refused_transfers cimport RefusalRing
 from workers.answering.view cimport Generation
 from workers.wire.query cimport Query
@@ -70,6 +71,7 @@ cdef struct Context:
     size_t rate_mask
     const Shape* cache
     uint64_t now  # in nanoseconds
+    double unix_time  # only while a pause may be running, and otherwise 0
     uint64_t random
     uint64_t slips  # how many queries have been rate limited
     size_t last_route  # the number of the route that was used last
@@ -95,6 +97,8 @@ cdef struct Exchange:
     # Used only inside the engine.
     int parse_result
     bint trusted
+    const Group* group
+    ListSet lists  # the group's, or none while its blocking is paused
     bint stale
     uint16_t label_slot
     bint exists  # the subject is a local name or is above one, but local data does not answer for it
@@ -120,6 +124,10 @@ cdef inline void begin_exchange(
 ) noexcept nogil:
     exchange.packet, exchange.packet_size, exchange.client = packet, size, client
     exchange.stream, exchange.buffer, exchange.received, exchange.fetched = stream, buffer, 0, NULL
+
+
+cdef inline bint is_paused(const Context* context, const Group* group) noexcept nogil:
+    return 0 < context.unix_time < group.paused_until
 
 
 cdef inline bint may_recurse(const Context* context, const Exchange* exchange) noexcept nogil:

@@ -1,4 +1,4 @@
-"""Response rate limiting, and the DNS cookies that exempt a client from it.
+"""Response rate limiting, the DNS cookies that exempt a client from it, and the groups' limits on each client.
 
 All workers share one table of rates, without a lock. Each response puts its client's network into debt for a fixed
 time. A word of the table holds 24 bits of a network's digest and, in its low 40 bits, the time in ticks at which that
@@ -30,10 +30,21 @@ cdef bint is_over_limit(Context* context, const Exchange* exchange) noexcept nog
     cdef bint ipv4 = exchange.client >> 32 == 0xFFFF
     cdef SipState state = sip_start(&context.generation.key)
     sip_absorb(&state, <uint64_t>(exchange.client >> 8) | 1ULL << 63 if ipv4 else <uint64_t>(exchange.client >> 72))
-    cdef Digest digest = sip_finish(state)
+    return charge(context, sip_finish(state), context.generation.response_interval)
+
+
+cdef bint is_client_over_limit(Context* context, const Exchange* exchange) noexcept nogil:
+    """Likewise, charge one query to the client's own address, at the rate of its group."""
+    cdef SipState state = sip_start(&context.generation.key)
+    sip_absorb(&state, <uint64_t>(exchange.client >> 64))
+    sip_absorb(&state, <uint64_t>exchange.client)
+    return charge(context, sip_finish(state), exchange.group.query_interval)
+
+
+cdef inline bint charge(Context* context, Digest digest, uint64_t interval) noexcept nogil:
     cdef uint64_t* line = context.rates + (digest.home & context.rate_mask) // WAYS * WAYS
     cdef uint64_t now = context.now >> TICK_SHIFT, tag = digest.mark >> 40, held, least = 0, debt, own = 0
-    cdef uint64_t cost = context.generation.response_interval >> TICK_SHIFT
+    cdef uint64_t cost = interval >> TICK_SHIFT
     cdef int way, chosen = 0
     while True:
         for way in range(WAYS):

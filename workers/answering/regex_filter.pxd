@@ -29,9 +29,13 @@ cdef struct CachedVerdict:
     uint64_t verdict
 
 
+cdef struct TopRanks:  # of the regex rules of some lists; -1 for none
+    int of_all
+    int unfiltered  # of the rules whose literal is too short to scan for
+
+
 cdef struct Prefilter:
-    int top_rank  # the highest rank of all regex rules; -1 for none
-    int unfiltered_rank  # the highest rank of the rules whose literal is too short to scan for; -1 for none
+    TopRanks* top_ranks  # for each ListSet
     Literal* literals  # sorted by gram
     int literal_count
     CachedVerdict* verdicts
@@ -39,9 +43,9 @@ cdef struct Prefilter:
     uint64_t grams[RANKS][GRAM_WORDS]  # for each rank, a bitmap of the grams of the literals of that rank or higher
 
 
-cdef bint may_outrank(const Prefilter* prefilter, const Name* name, int rank) noexcept nogil
+cdef bint may_outrank(const Prefilter* prefilter, int list_set, const Name* name, int rank) noexcept nogil
 cdef bint find_verdict(
-    const Prefilter* prefilter, const Name* name, uint16_t qtype, bint may_wait, Verdict* verdict
+    const Prefilter* prefilter, int list_set, const Name* name, uint16_t qtype, bint may_wait, Verdict* verdict
 ) noexcept nogil
 
 

@@ -25,12 +25,13 @@ cdef class RegexFilter:
         self.prefilter.matcher = <void*>matcher
         ranked = matcher.literals()
         self.literals = sorted([(gram_of(text), text, rank) for text, rank in ranked.items() if len(text) >= GRAM])
-        self.prefilter.top_rank = max(ranked.values(), default=-1)
-        self.prefilter.unfiltered_rank = max([rank for text, rank in ranked.items() if len(text) < GRAM], default=-1)
+        self.prefilter.top_ranks = <TopRanks*>calloc(len(matcher.list_sets), sizeof(TopRanks))
         self.prefilter.literals = <Literal*>calloc(len(self.literals) + 1, sizeof(Literal))
         self.prefilter.verdicts = <CachedVerdict*>calloc(VERDICTS if ranked else 1, sizeof(CachedVerdict))
-        if not self.prefilter.literals or not self.prefilter.verdicts:
+        if not self.prefilter.literals or not self.prefilter.verdicts or not self.prefilter.top_ranks:
             raise MemoryError
+        for number, (of_all, unfiltered) in enumerate(matcher.top_ranks(GRAM)):
+            self.prefilter.top_ranks[<size_t>number] = TopRanks(of_all, unfiltered)
         for gram, text, rank in self.literals:
             literal = &self.prefilter.literals[self.prefilter.literal_count]
             literal[0] = Literal(gram, rank, <bytes>text, len(text))
@@ -40,6 +41,7 @@ cdef class RegexFilter:
                 self.prefilter.grams[lower][bit >> 6] |= 1ULL << (bit & 63)
 
     def __dealloc__(self):
+        free(self.prefilter.top_ranks)
         free(self.prefilter.literals)
         free(self.prefilter.verdicts)
 
@@ -62,14 +64,14 @@ cdef inline void write_dotted(const Name* name, uint8_t* text) noexcept nogil:
         text[name.starts[label]] = c"."
 
 
-cdef bint may_outrank(const Prefilter* prefilter, const Name* name, int rank) noexcept nogil:
+cdef bint may_outrank(const Prefilter* prefilter, int list_set, const Name* name, int rank) noexcept nogil:
     """Return whether a regex rule of a higher rank than `rank` may match the name. Only False is certain."""
     cdef uint8_t text[MAX_NAME]
     cdef uint32_t bit
     cdef int at
-    if prefilter.top_rank <= rank:
+    if prefilter.top_ranks[list_set].of_all <= rank:
         return False
-    if prefilter.unfiltered_rank > rank:
+    if prefilter.top_ranks[list_set].unfiltered > rank:
         return True
     write_dotted(name, text)
     for at in range(name.size - GRAM + 1):
@@ -102,28 +104,28 @@ cdef inline bint begins_with_literal(
 
 
 cdef bint find_verdict(
-    const Prefilter* prefilter, const Name* name, uint16_t qtype, bint may_wait, Verdict* verdict
+    const Prefilter* prefilter, int list_set, const Name* name, uint16_t qtype, bint may_wait, Verdict* verdict
 ) noexcept nogil:
     """Get the question's verdict from the cache, or else from RE2. Returns False if it needs RE2 but may not wait."""
-    cdef uint64_t question = name.digests[name.depth].mark + qtype
-    cdef CachedVerdict* pair = &prefilter.verdicts[(name.digests[name.depth].home + qtype) % VERDICTS]
+    cdef uint64_t variant = qtype + list_set * 0x9E3779B97F4A7C15ULL, question = name.digests[name.depth].mark + variant
+    cdef CachedVerdict* pair = &prefilter.verdicts[(name.digests[name.depth].home + variant) % VERDICTS]
     cdef uint64_t packed = atomic_load(&pair.verdict, ACQUIRE)
     if atomic_load(&pair.checksum, ACQUIRE) ^ packed != question:
         if not may_wait:
             return False
-        packed = ask_matcher(prefilter, name, qtype)
+        packed = ask_matcher(prefilter, list_set, name, qtype)
         atomic_store(&pair.verdict, packed, RELEASE)
         atomic_store(&pair.checksum, question ^ packed, RELEASE)
     verdict[0] = Verdict(<int>(packed >> 60) - 1, packed >> 44 & 0xFFFF, packed >> 20 & 0xFFFFFF)
     return True
 
 
-cdef uint64_t ask_matcher(const Prefilter* prefilter, const Name* name, uint16_t qtype) noexcept with gil:
+cdef uint64_t ask_matcher(const Prefilter* prefilter, int list_set, const Name* name, uint16_t qtype) noexcept with gil:
     """Run the regex rules on the name, and return the verdict packed into one word.
 
     The word's low bits stay clear, so that a half-written pair cannot pass for the same name with another type.
     """
     cdef uint8_t text[MAX_NAME]
     write_dotted(name, text)
-    rank, list_number, regex_number = (<object>prefilter.matcher).best(text[:name.size - 1][1:], qtype)
+    rank, list_number, regex_number = (<object>prefilter.matcher).best(list_set, text[:name.size - 1][1:], qtype)
     return (rank + 1) << 60 | list_number << 44 | regex_number << 20

@@ -63,22 +63,20 @@ class RegexSet:
 
 
 class Matcher:
-    """The regex rules of all lists. Each item of `lists` is a list's RegexSet and whether it is an allow list."""
+    """The regex rules of all lists. Each item of `lists` is a list's RegexSet and whether it is an allow list.
 
-    def __init__(self, lists: Sequence[tuple[RegexSet, bool]]) -> None:
-        self.lists = lists
-        cancelled = {
-            _identity(regex_rule)
-            for compiled, _ in lists
-            for regex_rule in compiled.regex_rules
-            if regex_rule.kind & Kind.CANCELS
-        }
+    Each of the `list_sets` has the numbers of the lists that apply to some clients.
+    """
+
+    def __init__(self, lists: Sequence[tuple[RegexSet, bool]], list_sets: Sequence[Sequence[int]]) -> None:
+        self.lists, self.list_sets, self.inputs = lists, list_sets, (lists, list_sets)
+        self._cancelling: dict[RegexRule, set[int]] = {}  # the numbers of the lists that have a $badfilter for a rule
+        for number, (compiled, _) in enumerate(lists):
+            for regex_rule in (each for each in compiled.regex_rules if each.kind & Kind.CANCELS):
+                self._cancelling.setdefault(_identity(regex_rule), set()).add(number)
         self._ranks = [
-            [
-                -1 if cancelled and _identity(regex_rule) in cancelled else regex_rule.kind >> 2 & 3 | allows
-                for regex_rule in compiled.regex_rules
-            ]
-            for compiled, allows in lists
+            [-1 if self._is_cancelled(each, [number]) else each.kind >> 2 & 3 | allows for each in compiled.regex_rules]
+            for number, (compiled, allows) in enumerate(lists)
         ]
 
     def literals(self) -> dict[bytes, int]:
@@ -90,15 +88,28 @@ class Matcher:
                     found[regex_rule.literal] = rank
         return found
 
-    def best(self, name: bytes, qtype: int) -> tuple[int, int, int]:
+    def top_ranks(self, shortest: int) -> Iterator[tuple[int, int]]:
+        """Yield each list set's highest rank, and that of its rules whose literal has fewer than `shortest` bytes."""
+        of_all, unfiltered = [max(ranks, default=-1) for ranks in self._ranks], []
+        for (compiled, _), ranks in zip(self.lists, self._ranks, strict=True):
+            rules = zip(compiled.regex_rules, ranks, strict=True)
+            unfiltered.append(max((rank for each, rank in rules if len(each.literal) < shortest), default=-1))
+        for numbers in self.list_sets:
+            yield max((of_all[at] for at in numbers), default=-1), max((unfiltered[at] for at in numbers), default=-1)
+
+    def best(self, list_set: int, name: bytes, qtype: int) -> tuple[int, int, int]:
         """Return the winning rule's rank, its list's number and its number in that list. The rank is -1 for none."""
-        best = -1, 0, 0
-        for list_number, (compiled, _) in enumerate(self.lists):
+        best, numbers = (-1, 0, 0), self.list_sets[list_set]
+        for list_number in numbers:
+            compiled = self.lists[list_number][0]
             for number in compiled.matching(name):
-                rank = self._ranks[list_number][number]
-                if rank > best[0] and _applies(compiled.regex_rules[number], name, qtype):
+                rank, regex_rule = self._ranks[list_number][number], compiled.regex_rules[number]
+                if rank > best[0] and _applies(regex_rule, name, qtype) and not self._is_cancelled(regex_rule, numbers):
                     best = rank, list_number, number
         return best
+
+    def _is_cancelled(self, regex_rule: RegexRule, lists: Sequence[int]) -> bool:
+        return bool(self._cancelling) and not self._cancelling.get(_identity(regex_rule), set()).isdisjoint(lists)
 
 
 def _identity(regex_rule: RegexRule) -> RegexRule:

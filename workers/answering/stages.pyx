@@ -4,6 +4,7 @@ from shm.blocklist.index cimport prefetch_buckets
 from shm.board.cache cimport prefetch_answer, prefetch_bucket
 from shm.names.table cimport prefetch_node, prefetch_slot
 from shm.primitives cimport codes
+from shm.primitives.address cimport address_from
 from shm.primitives.address_set cimport has_address
 from shm.primitives.name cimport hash_name
 from workers.answering.blocking cimport (
@@ -14,10 +15,11 @@ from workers.answering.domain_table cimport NO_SERVERS
 from workers.answering.domains cimport apply_domain_rule
 from workers.answering.exchange cimport (
     ALIASED, ANSWERED, STAGE_DEFERRED, STAGE_DROPPED, STAGE_INVALID, STAGE_LIMITED, STAGE_SECONDARY, STAGE_UNKNOWN,
-    STAGE_UNSUPPORTED, STAGE_UNTRUSTED, Context, Exchange, Outcome, Reason, may_recurse,
+    STAGE_UNSUPPORTED, STAGE_UNTRUSTED, Context, Exchange, Outcome, Reason, is_paused, may_recurse,
 )
+from workers.answering.groups cimport NO_LISTS, ListSet, find_group
 from workers.answering.local cimport answer_locally
-from workers.answering.rate_limit cimport is_over_limit, process_cookie
+from workers.answering.rate_limit cimport is_client_over_limit, is_over_limit, process_cookie
 from workers.answering.refused_transfers cimport note_refusal
 from workers.answering.routing cimport prefetch_route
 from workers.answering.view cimport Generation
@@ -26,20 +28,34 @@ from workers.wire.reply cimport begin_reply
 
 
 cdef void prepare(const Context* context, Exchange* exchange) noexcept nogil:
-    """First pass: parse and hash the query, and prefetch its slot in each table."""
+    """First pass: parse and hash the query, find the client's group, and prefetch the query's slot in each table."""
     cdef const Generation* generation = context.generation
     cdef int number
     exchange.parse_result = parse_query(exchange.packet, exchange.packet_size, &exchange.query)
+    exchange.group = find_group(&generation.groups, exchange.client)
     if exchange.parse_result == codes.RCODE_NOERROR:
+        if is_from_explain(generation, exchange):
+            exchange.group = find_group(&generation.groups, address_from(exchange.query.explain + 16))
+        exchange.lists = ListSet(NULL, 0, NO_LISTS) if is_paused(context, exchange.group) else exchange.group.lists
         hash_name(&exchange.query.name, &generation.key, generation.suffix_depths)
         prefetch_slot(&generation.names, &exchange.query.name)
-        for number in range(generation.list_count):
-            prefetch_buckets(&generation.lists[number].index, &exchange.query.name)
+        for number in range(exchange.lists.count):
+            prefetch_buckets(&generation.lists[exchange.lists.lists[number]].index, &exchange.query.name)
         if generation.forwards:
-            exchange.servers = generation.servers  # what most names get
+            exchange.servers = exchange.group.servers  # what most names get
             exchange.protects = generation.domains.rules[generation.domains.root].protects
             exchange.key = cache_key(generation, exchange, &exchange.query.name)
             prefetch_bucket(context.cache, exchange.key)
+
+
+cdef inline bint is_from_explain(const Generation* generation, const Exchange* exchange) noexcept nogil:
+    """Return whether the query has the secret with which `explain` names the client that it asks for."""
+    cdef int at, difference = 0
+    if not exchange.stream or exchange.parse_result != codes.RCODE_NOERROR or exchange.query.explain == NULL:
+        return False
+    for at in range(16):
+        difference |= exchange.query.explain[at] ^ generation.explain_token[at]
+    return difference == 0
 
 
 cdef void look_ahead(const Context* context, const Exchange* exchange) noexcept nogil:
@@ -62,16 +78,20 @@ cdef void decide(Context* context, Exchange* exchange) noexcept nogil:
     if exchange.parse_result == UNANSWERABLE:
         return
     begin_reply(&exchange.reply, query, exchange.buffer, size_limit(exchange))
-    exchange.trusted = has_address(&generation.trusted, exchange.client)
+    exchange.trusted = has_address(&generation.trusted, exchange.client) or is_from_explain(generation, exchange)
     if may_recurse(context, exchange):
         exchange.reply.flags = codes.FLAG_RA
     cdef bint has_valid_cookie = query.cookie_size and process_cookie(context, exchange)
     cdef bint has_limit = generation.response_interval and not (has_valid_cookie or exchange.stream or exchange.trusted)
     cdef bint transfer = query.qtype == codes.TYPE_AXFR or query.qtype == codes.TYPE_IXFR
 
-    # A query that has waited skips the rate limit, since the UDP loop has already applied it.
+    # A query that has waited skips the rate limits, since they were applied when it came.
     if has_limit and not (context.may_wait or exchange.received) and is_over_limit(context, exchange):
         exchange.reason.stage = STAGE_LIMITED
+    elif exchange.group.query_interval and not exchange.received and is_over_group_limit(context, exchange):
+        exchange.reason.stage = STAGE_LIMITED
+        if exchange.stream:
+            refuse(exchange, STAGE_LIMITED, codes.EXTENDED_PROHIBITED)
     elif exchange.parse_result != codes.RCODE_NOERROR:
         exchange.reason.stage = STAGE_INVALID
         exchange.reply.rcode = 0 if exchange.parse_result == COOKIE_ALONE else exchange.parse_result
@@ -85,6 +105,10 @@ cdef void decide(Context* context, Exchange* exchange) noexcept nogil:
         exchange.reason.stage, exchange.reply.rcode = STAGE_INVALID, codes.RCODE_FORMERR
     else:
         resolve(context, exchange)
+
+
+cdef inline bint is_over_group_limit(Context* context, const Exchange* exchange) noexcept nogil:
+    return not is_from_explain(context.generation, exchange) and is_client_over_limit(context, exchange)
 
 
 cdef inline void resolve(Context* context, Exchange* exchange) noexcept nogil:
@@ -101,7 +125,7 @@ cdef inline void resolve(Context* context, Exchange* exchange) noexcept nogil:
     if not exchange.trusted:
         refuse(exchange, STAGE_UNTRUSTED, codes.EXTENDED_PROHIBITED)
         return
-    cdef Ruling ruling = check_lists(context, exchange.subject, exchange.query.qtype, &match)
+    cdef Ruling ruling = check_lists(context, exchange, exchange.subject, exchange.query.qtype, &match)
     if ruling == UNDECIDED:
         exchange.reason.stage = STAGE_DEFERRED
         return

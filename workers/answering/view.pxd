@@ -7,6 +7,7 @@ from shm.primitives.records cimport Records
 from shm.primitives.siphash cimport HashKey
 from shm.routes.trie cimport Routing
 from workers.answering.domain_table cimport Domains, DomainTable
+from workers.answering.groups cimport Groups, GroupTable
 from workers.answering.regex_filter cimport Prefilter, RegexFilter
 
 
@@ -58,8 +59,8 @@ cdef struct Generation:
     bint forwards
     uint64_t salt
     const Domains* domains
-    uint64_t servers  # the ids of the general upstreams, and of those of them that may be asked for private names
-    uint64_t private_servers
+    Groups groups
+    uint8_t explain_token[16]
     uint64_t response_interval  # in nanoseconds; 0 for no limit
     int slip
     HashKey cookie_key
@@ -80,9 +81,11 @@ cdef class View:
     cdef dict mapped, compiled
     cdef RegexFilter regex_rules
     cdef DomainTable domains
+    cdef GroupTable groups
 
     cdef object map(self, path, kind, View previous)
     cdef int add_lists(self, directory, View previous) except -1
+    cdef int add_groups(self, directory, View previous) except -1
     cdef int add_forwarding(self, View previous) except -1
     cdef int add_routes(self, directory, View previous) except -1
     cdef int add_serials(self, directory, View previous) except -1

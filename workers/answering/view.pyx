@@ -1,8 +1,11 @@
 """One generation, mapped and laid out for the engine."""
 
+import hashlib
+import time
 from functools import partial
 
 from shm.domain_rules import domain_rules_of, set_ids
+from shm.manifest import GroupEntry
 from shm.names.journal import FORMAT as JOURNAL_FORMAT
 from shm.names.serials import FORMAT as SERIALS_FORMAT
 from shm.routes.writer import POPS_FORMAT, PopsHead
@@ -11,6 +14,7 @@ from workers.answering.regex_matcher import Matcher, RegexSet
 
 from libc.stdint cimport uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
+from libc.string cimport memcpy
 
 from shm.blocklist.index cimport BlockIndex
 from shm.board.counters cimport LABEL_SLOTS
@@ -21,6 +25,7 @@ from shm.primitives.native cimport address_of
 from shm.primitives.records cimport records_of
 from shm.routes.trie cimport Router, RouteTable
 from workers.answering.domain_table cimport GENERAL_ID, NO_SERVERS, DomainTable
+from workers.answering.groups cimport GroupTable
 from workers.answering.regex_filter cimport RegexFilter
 
 
@@ -54,6 +59,7 @@ cdef class View:
         generation.lacks_names = manifest.lacks_names
         generation.forwards_other_types = manifest.forwards_other_types
         generation.has_one_pointer = manifest.has_one_pointer
+        self.add_groups(directory, previous)
         self.add_lists(directory, previous)
         self.add_routes(directory, previous)
         self.add_serials(directory, previous)
@@ -74,6 +80,14 @@ cdef class View:
 
     def pops(self, route_number):
         return self.mapped[self.manifest.routes[route_number].pops].head(PopsHead)
+
+    @property
+    def explain_token(self):
+        """The secret with which `explain` has a worker forward a query as it would for another client."""
+        return hashlib.blake2s(b"explain", key=self.manifest.hash_key, digest_size=16).digest()
+
+    def group_name(self, number):
+        return self.groups.names[number]
 
     def domain_rule(self, number):
         return self.domains.rules[number]
@@ -102,9 +116,26 @@ cdef class View:
             known = previous and previous.compiled.get(entry.segment)
             self.compiled[entry.segment] = known or (RegexSet(index.regex_rules) if index.regex_rules else NO_REGEXES)
         sets = [(self.compiled[entry.segment], entry.allows) for entry in self.manifest.lists]
-        unchanged = previous and previous.regex_rules.matcher.lists == sets  # if so, the cached verdicts stay valid
-        self.regex_rules = previous.regex_rules if unchanged else RegexFilter(Matcher(sets))
+        inputs = sets, self.groups.list_sets
+        unchanged = previous and previous.regex_rules.matcher.inputs == inputs  # if so, the cached verdicts stay valid
+        self.regex_rules = previous.regex_rules if unchanged else RegexFilter(Matcher(*inputs))
         self.generation.regex_rules = &self.regex_rules.prefilter
+        return 0
+
+    cdef int add_groups(self, directory, View previous) except -1:
+        manifest, forwarding = self.manifest, self.manifest.forwarding
+        trie = self.map(directory / manifest.group_trie, RouteTable, previous) if manifest.group_trie else None
+        if previous and groups_stamp(previous.manifest) == groups_stamp(manifest):
+            self.groups = previous.groups
+        else:
+            servers = GENERAL_ID if forwarding and GENERAL_ID in set_ids(forwarding) else NO_SERVERS
+            others = GroupEntry("", None, servers, forwarding.private_id if forwarding else NO_SERVERS, 0)
+            self.groups = GroupTable(manifest, trie, others)
+        self.generation.groups = self.groups.table
+        if self.generation.groups.paused_until < time.time():  # the engine need not read the clock then
+            self.generation.groups.paused_until = 0
+        token = self.explain_token
+        memcpy(self.generation.explain_token, <const char*>token, 16)
         return 0
 
     cdef int add_forwarding(self, View previous) except -1:
@@ -115,8 +146,6 @@ cdef class View:
         generation.domains = &self.domains.table
         generation.forwards = forwarding is not None
         generation.salt = forwarding.salt if forwarding else 0
-        generation.servers = GENERAL_ID if forwarding and GENERAL_ID in set_ids(forwarding) else NO_SERVERS
-        generation.private_servers = forwarding.private_id if forwarding else NO_SERVERS
         return 0
 
     cdef int add_routes(self, directory, View previous) except -1:
@@ -145,6 +174,12 @@ cdef class View:
             self.generation.serials = <const uint32_t*>address_of(serials)
             self.generation.zone_count = min(len(zones) // 8, len(serials) // 4)
         return 0
+
+
+def groups_stamp(manifest):
+    forwarding, lists = manifest.forwarding, [(entry.position, entry.everyone) for entry in manifest.lists]
+    servers = forwarding and (forwarding.set_ids, forwarding.private_id)
+    return manifest.groups, manifest.group_trie, manifest.group_slots, manifest.pauses, lists, servers
 
 
 def domains_stamp(manifest):

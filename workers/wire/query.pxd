@@ -24,6 +24,7 @@ cdef struct Query:
     uint8_t subnet[16]
     const uint8_t* cookie
     uint8_t cookie_size  # 0 without the option
+    const uint8_t* explain  # the data of that option, or NULL
     bint has_tsig
     Name name
 

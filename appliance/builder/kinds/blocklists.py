@@ -19,6 +19,8 @@ from shm.blocklist.writer import BlockIndexWriter
 from shm.manifest import ListEntry
 from shm.primitives.rrset import AAAA, MAX_ADDRESSES, A, encode_rrset
 
+_OWN_LISTS = 2  # those of the commands
+
 
 class IndexBlocklist(Job):
     documents: list[Document]
@@ -70,14 +72,15 @@ class Blocklists(Kind):
         return [source for source, _ in _lists(config)]
 
     async def publish(self, draft: Draft) -> ManifestFields:
-        segments = ((draft.segment_of(source.key), settings) for source, settings in _lists(self.config))
+        lists = enumerate(_lists(self.config), -_OWN_LISTS)
+        segments = ((draft.segment_of(source.key), settings, position) for position, (source, settings) in lists)
         return {
-            "lists": [self._entry(segment, settings, draft) for segment, settings in segments if segment],
+            "lists": [self._entry(*each, draft) for each in segments if each[0]],
             "block_soa": draft.configured_names.soa_rrset(self.config.blocking.ttl),
         }
 
-    def _entry(self, segment: str, settings: Blocklist, draft: Draft) -> ListEntry:
-        defaults, name = self.config.blocking, settings.name or settings.source.label
+    def _entry(self, segment: str, settings: Blocklist, position: int, draft: Draft) -> ListEntry:
+        defaults, name = self.config.blocking, settings.label
         ipv4 = defaults.ipv4 if settings.ipv4 is None else settings.ipv4
         ipv6 = defaults.ipv6 if settings.ipv6 is None else settings.ipv6
         return ListEntry(
@@ -89,6 +92,8 @@ class Blocklists(Kind):
             ipv4=encode_rrset(A, defaults.ttl, dict.fromkeys(address.packed for address in ipv4)),
             ipv6=encode_rrset(AAAA, defaults.ttl, dict.fromkeys(address.packed for address in ipv6)),
             label_slot=draft.label_slot("list", name) if settings.action == "block" else 0,
+            position=max(position, -1),
+            everyone=settings.everyone,
         )
 
 

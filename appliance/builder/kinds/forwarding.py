@@ -38,6 +38,7 @@ class Forwarding(Kind):
         self._sets = [rule.upstreams or [] for rule in rules] + [forward.upstreams] * bool(forward.upstreams)
         self._salted_sets = len(self._sets)
         general_sets = [forward.upstreams, *(rule.upstreams or [] for rule in rules if ROOT in rule.domains)]
+        general_sets += filter(None, (group.upstreams for group in config.group))
         others = {
             set_id(forward, urls): urls for each in general_sets for urls in (each, for_private_names(forward, each))
         }

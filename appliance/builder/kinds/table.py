@@ -9,7 +9,9 @@ from appliance.builder.kinds import (
     clients,
     firewall_sets,
     forwarding,
+    groups,
     hosts,
+    pauses,
     reverse_zones,
     routes,
     transfers,
@@ -30,6 +32,8 @@ KINDS = (
     firewall_sets.FirewallSets,
     transfers.Transfers,
     clients.Clients,
+    groups.Groups,
+    pauses.Pauses,
 )
 
 FORMATS = COMMON_FORMATS | {prefix: each for kind in KINDS for prefix, each in kind.formats}

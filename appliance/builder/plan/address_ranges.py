@@ -1,32 +1,51 @@
 """Configured networks, in the form that the engine searches."""
 
-import ipaddress
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Iterable, Iterator
 
 from appliance.config.values import Network
 from shm.manifest import Ranges
 
-_MAPPED = ipaddress.IPv6Network("::ffff:0:0/96")
+_Span = tuple[int, int]
+
+_MAPPED = 0xFFFF << 32, (0x10000 << 32) - 1
 
 
 def address_ranges(networks: Iterable[Network]) -> Ranges:
     """Sorted and disjoint ranges. An IPv6 network such as ::/0 does not include the IPv4 addresses mapped into it."""
-    wide: list[ipaddress.IPv6Network] = []
-    for network in (each.addresses for each in networks):
-        if isinstance(network, ipaddress.IPv4Network):
-            wide.append(ipaddress.IPv6Network((int(_MAPPED[0]) + int(network[0]), 96 + network.prefixlen)))
-        elif network != _MAPPED and network.supernet_of(_MAPPED):
-            wide += network.address_exclude(_MAPPED)
+    merged: list[_Span] = []
+    for first, last in sorted(span for network in networks for span in _spans(network)):
+        if merged and first <= merged[-1][1] + 1:
+            merged[-1] = merged[-1][0], max(last, merged[-1][1])
         else:
-            wide.append(network)
-    return [(network[0].packed, network[-1].packed) for network in ipaddress.collapse_addresses(wide)]
+            merged.append((first, last))
+    return _packed(merged)
 
 
 def without(ranges: Ranges, removed: Ranges) -> Ranges:
-    left, kept = [(int.from_bytes(first), int.from_bytes(last)) for first, last in ranges], list[tuple[int, int]]()
-    for start, end in ((int.from_bytes(first), int.from_bytes(last)) for first, last in removed):
+    left, kept = deque(_numbers(ranges)), list[_Span]()
+    for start, end in _numbers(removed):
         while left and left[0][0] <= end:
-            first, last = left.pop(0)
-            kept += [(first, min(last, start - 1))] * (first < start)
-            left[:0] = [(end + 1, last)] * (last > end)
-    return [(first.to_bytes(16), last.to_bytes(16)) for first, last in kept + left]
+            first, last = left.popleft()
+            if first < start:
+                kept.append((first, min(last, start - 1)))
+            if last > end:
+                left.appendleft((end + 1, last))
+    return _packed([*kept, *left])
+
+
+def _spans(network: Network) -> list[_Span]:
+    addresses = network.addresses
+    first = int(addresses.network_address) + (_MAPPED[0] if addresses.version == 4 else 0)
+    last = first + (1 << addresses.max_prefixlen - addresses.prefixlen) - 1
+    if addresses.version == 4 or not first <= _MAPPED[0] <= last:
+        return [(first, last)]
+    return [(start, end) for start, end in ((first, _MAPPED[0] - 1), (_MAPPED[1] + 1, last)) if start <= end]
+
+
+def _numbers(ranges: Ranges) -> Iterator[_Span]:
+    return ((int.from_bytes(first), int.from_bytes(last)) for first, last in ranges)
+
+
+def _packed(spans: list[_Span]) -> Ranges:
+    return [(first.to_bytes(16), last.to_bytes(16)) for first, last in spans]

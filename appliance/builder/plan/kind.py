@@ -9,7 +9,7 @@ from appliance.builder.compile.name_inputs import ConfiguredNames
 from appliance.builder.plan.source import Source
 from appliance.config.schema import Config
 from appliance.sources.options import Check
-from shm.segment import Format
+from shm.segment import Format, Segment
 
 ManifestFields = dict[str, object]  # by their names in shm.manifest.Manifest
 
@@ -32,6 +32,12 @@ class Draft(Protocol):
 
     def label_slot(self, metric: str, label: str) -> int:
         """The slot in which the workers are to count for this label of a metric."""
+
+    def count_group(self, name: str) -> None:
+        """Give a group a slot of the groups' counters, which the workers find by its name."""
+
+    def open(self, segment: str) -> Segment:
+        """Map one of the generation's segments."""
 
     async def derive(self, prefix: str, inputs: object, weight: int, job: Callable[[str, str], Job]) -> Built:
         """A segment that is made from other segments or the configuration, and reused while `inputs` stay the same.

@@ -20,10 +20,11 @@ from appliance.builder.publish.label_slots import LabelSlots
 from appliance.builder.publish.name_tables import NameTables
 from appliance.builder.publish.serials import Serials, Version
 from appliance.errors import OperatorError
+from shm.board.counters import MAX_GROUP_SLOTS, MAX_LABELS
 from shm.manifest import FILE_NAME, Manifest, write_manifest
 from shm.names.serials import write_serials
 from shm.names.table import NameTable
-from shm.segment import SegmentError
+from shm.segment import Segment, SegmentError
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +87,8 @@ class _Draft:
         self._segment_dir, self._plan, self._sources = segment_dir, plan, sources
         last = segment_dir.manifest
         self._generation = max(announced, last.generation if last else 0) + 1
-        self._label_slots = LabelSlots(last.slot_labels if last else [], counting=announced > 0)
+        self._label_slots = LabelSlots(last.slot_labels if last else [], ("", ""), MAX_LABELS, announced > 0)
+        self._group_slots = LabelSlots(last.group_slots if last else [], "", MAX_GROUP_SLOTS, announced > 0)
         self._derived: dict[str, Built] = {}
 
     async def write(self, serials: Serials, tables: NameTables) -> Served:
@@ -112,6 +114,7 @@ class _Draft:
             ns=plan.names.ns_rrset(),
             lacks_names=lacks_names,
             slot_labels=self._label_slots.labels,
+            group_slots=self._group_slots.labels if self._group_slots.labels[1:] else [],
             build_record=msgspec.msgpack.encode(record),
             **fields_of_kinds,
         )
@@ -126,7 +129,13 @@ class _Draft:
         return built.segment if (built := self._sources.get(source)) else ""
 
     def label_slot(self, metric: str, label: str) -> int:
-        return self._label_slots.slot(metric, label)
+        return self._label_slots.slot((metric, label))
+
+    def count_group(self, name: str) -> None:
+        self._group_slots.slot(name)
+
+    def open(self, segment: str) -> Segment:
+        return self._segment_dir.open(segment)
 
     async def derive(self, prefix: str, inputs: object, weight: int, job: Callable[[str, str], Job]) -> Built:
         stamp, built = self._find(prefix, inputs)
