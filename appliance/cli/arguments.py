@@ -78,6 +78,7 @@ def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
     _add_hosts(commands.group("host", "change the hosts kept in the store", "add 192.0.2.1 www.example.com"))
     for action in ("block", "allow"):
         _add_rules(commands.group(action, f"change the {action} rules kept in the store", "add ads.example"), action)
+    _add_blocking(commands.group("blocking", "pause and resume all blocking", "pause 5m"))
     _add_reverse(commands.group("reverse", "change the reverse zones kept in the store", "list"))
     _add_store(commands.group("store", "keep any source in the store", "put /lists/ads ads.txt"))
     convert = commands.add("convert", "print another server's configuration as ours", "corefile Corefile")
@@ -118,6 +119,7 @@ def _add_controlling(commands: _Commands) -> None:
     tail = commands.add("tail", "follow queries as they are answered", "--name example.com --result blocked")
     tail.add_argument("--name", metavar="DOMAIN", type=to.domain, help="only this name and those below it")
     tail.add_argument("--client", metavar="CIDR", type=to.subnet, help="only from this address or network")
+    tail.add_argument("--group", metavar="GROUP", help="only from this group's clients")
     tail.add_argument("--type", metavar="TYPE", type=to.record_type, help="only of this type")
     _repeatable(tail, "--result", "RESULT", f"only these, of {', '.join(RESULT_NAMES)}", choices=RESULT_NAMES)
     tail.add_argument("-n", "--count", metavar="N", type=to.count, help="stop after so many")
@@ -173,6 +175,14 @@ def _add_rules(actions: _Commands, action: str) -> None:
     remove = actions.add("remove", "remove a name's rule", "ads.example")
     remove.add_argument("name", metavar="NAME", type=to.listed_name)
     actions.add("list", "print the rules")
+
+
+def _add_blocking(actions: _Commands) -> None:
+    pause = actions.add("pause", "apply no list for a while", "5m --group kids")
+    pause.add_argument("duration", metavar="DURATION", type=to.duration, help="such as 30s, 5m or 1h30m")
+    pause.add_argument("--group", metavar="GROUP", help="default: all clients")
+    resume = actions.add("resume", "end the pauses")
+    resume.add_argument("--group", metavar="GROUP", help="only this group's own pause")
 
 
 def _add_store(actions: _Commands) -> None:

@@ -40,7 +40,7 @@ async def _tail(invocation: Invocation) -> Result:
         left = left and max(left - len(report.seen), 0)
         return left != 0
 
-    wanted = Filter(arguments.name, arguments.client, arguments.type, arguments.result)
+    wanted = Filter(arguments.name, arguments.client, arguments.type, arguments.result, arguments.group)
     while left != 0:
         with contextlib.suppress(InterruptedCallError):  # reconnect if the builder is replaced, as in an upgrade
             await follow(find_state_dir(invocation.origin), "Tail", wanted, TailBatch, take)
@@ -49,7 +49,8 @@ async def _tail(invocation: Invocation) -> Result:
 
 def _line(seen: LoggedQuery) -> str:
     cause = f" by {seen.list}" if seen.list else f" from PoP {seen.pop}" if seen.pop else ""
-    asked = f"{seen.time[11:]} {seen.client} {seen.transport} {seen.name} {seen.type}"
+    client = f"{seen.client} ({seen.group})" if seen.group else seen.client
+    asked = f"{seen.time[11:]} {client} {seen.transport} {seen.name} {seen.type}"
     return f"{asked}: {seen.rcode or 'no reply'}, {seen.result}{cause}, {seen.seconds * 1000:.3f} ms"
 
 

@@ -68,6 +68,8 @@ def status(report: StatusReport) -> Iterator[str]:
     yield from (f"  absent: this machine does not have the address of {address}" for address in report.absent)
     if report.error:
         yield f"  error: {report.error}"
+    for pause in report.pauses:
+        yield f"blocking is paused for {f'group {pause.group}' if pause.group else 'all clients'} until {pause.until}"
     results = ", ".join(f"{count:,} {result}" for result, count in report.results.items() if count) or "none"
     yield f"queries: {results}; replies: {report.truncated:,} truncated, {report.unsent:,} unsent"
     for number, worker in enumerate(report.workers):
@@ -116,6 +118,7 @@ def explanation(report: Explanation) -> Iterator[str]:
         *(("answer", record) for record in report.answer),
         *(("authority", record) for record in report.authority),
         ("stage", f"{report.stage} ({report.reason})"),
+        ("group", report.group),
         ("matched", report.matched),
         ("source", report.source),
         ("zone", report.zone),

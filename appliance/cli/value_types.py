@@ -6,7 +6,7 @@ import ipaddress
 from collections.abc import Callable
 from typing import TypeVar
 
-from appliance.config.values import DomainName, ListenAddress, UpstreamUrl
+from appliance.config.values import DomainName, Duration, ListenAddress, UpstreamUrl
 from appliance.errors import quoted
 from appliance.protocol.questions import parse_asked, parse_subnet
 from appliance.sources.domain_names import parse_address, parse_owner, parse_type
@@ -35,6 +35,7 @@ def usage(convert: Callable[[str], _Value]) -> Callable[[str], _Value]:
 asked_name = usage(parse_asked)
 subnet = usage(parse_subnet)
 domain = usage(lambda text: bytes(DomainName(text)))
+duration = usage(lambda text: float(Duration(text)))
 record_type = usage(parse_type)
 probe_or_none = usage(lambda text: None if text.lower() in ("none", "") else parse_probe(text))
 address = usage(parse_address)

@@ -67,6 +67,7 @@ class _Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._queries()
+        yield from self._groups()
         yield from self._xdp()
         yield from self._forwarding()
         yield from self._data()
@@ -100,6 +101,15 @@ class _Metrics(Collector):
         yield _family("shardns_unsent_total", "Replies that the kernel would not take.", counter_block.unsent)
         yield _family("shardns_kernel_drops_total", "Datagrams that found a socket's queue full.", status.kernel_drops)
         yield _family("shardns_unlogged_total", "Queries that tail or the query log missed.", counter_block.unlogged)
+
+    def _groups(self) -> Iterator[Metric]:
+        served = self._appliance.builder.served
+        names = served.manifest.group_slots if served else []
+        totals = CounterBlock.group_totals(self._appliance.board.counter_blocks(), len(names))
+        rows = [([names[slot], result], count) for (slot, result), count in totals.items()]
+        yield _family("shardns_group_queries_total", "Queries of each group's clients.", rows, "group result")
+        pauses = [([each.group or ""], each.seconds) for each in self._status.pauses]
+        yield _family("shardns_blocking_paused_seconds", "Until the pause ends.", pauses, "group")
 
     def _xdp(self) -> Iterator[Metric]:
         reports = self._status.xdp

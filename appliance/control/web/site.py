@@ -52,7 +52,7 @@ class Site:
         if request.path == "/page/explain":
             try:
                 question = parse_question(
-                    request.query.get("name", ""), request.query.get("type"), request.query.get("ecs")
+                    request.query.get("name", ""), *map(request.query.get, ("type", "ecs", "client"))
                 )
                 return _json(200, await self._appliance.explain(question))
             except (ValueError, OperatorError) as error:
