@@ -39,6 +39,7 @@ class ListEntry(msgspec.Struct, frozen=True):
     label_slot: int = msgspec.field(name="tally")
     position: int = -1  # among the configured lists, by which groups name it; -1 if it applies to every group
     everyone: bool = True  # it applies to the clients whose group names no lists, or who have none
+    rewrite_slot: int = 0  # the label slot that counts its rewrites
 
 
 class GroupEntry(msgspec.Struct, frozen=True):

@@ -22,6 +22,7 @@ from shm.primitives.wire_names import WILDCARD_LABEL, name_text, suffixes
 _TIMEOUT = 5
 _MAX_NAME_BYTES = 255
 _LOCAL_STAGES = ("local", "zone", "delegated", "route", "pattern")
+_BY_RULE = ("blocked", "rewritten")
 
 
 def host_notes(config: Config, owner: bytes) -> list[str]:
@@ -48,9 +49,9 @@ async def rule_notes(invocation: Invocation, rule: StoredRule, allows: bool) -> 
 async def removal_notes(invocation: Invocation, name: str, allows: bool) -> list[str]:
     """Say if another rule goes on doing what the removed rule did."""
     return [
-        f"{name} is still {'allowed' if allows else 'blocked'} by {_rule(report)}"
+        f"{name} is still {'allowed' if allows else report.stage} by {_rule(report)}"
         for report in await _ask(invocation, [parse_owner(name)])
-        if report.source and report.stage not in _LOCAL_STAGES and (report.stage != "blocked") == allows
+        if report.source and report.stage not in _LOCAL_STAGES and (report.stage not in _BY_RULE) == allows
     ]
 
 

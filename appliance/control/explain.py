@@ -45,6 +45,7 @@ _REASONS = {
     "pattern": "a reverse zone has the name",
     "untrusted": "the client is not trusted, and no zone answers for the name",
     "blocked": "a block rule matches",
+    "rewritten": "a rewrite matches",
     "domain": "a forwarding rule answers in place of an upstream",
     "allowed": "an allow rule matches, and there is no upstream for the name",
     "unknown": "the name is neither local nor blocked, and there is no upstream for it",
@@ -121,11 +122,12 @@ class Explainer:
             upstreams=self._upstreams(why["servers"]),
             group=self.engine.view.group_name(why["group"]) or None,
         )
-        if stage == "domain":
+        if stage == "domain" and (recurse or why["list_number"] < 0):
             self._add_domain_rule(report, question, why)
         else:
-            await self._add_match(report, question, why, reply)
+            await self._add_match(report, question, why)
         report.reason += "; addresses that it must not give were dropped" if why["filtered"] else ""
+        report.reason += "; one of its CNAMEs leads to a local name" if why["left_chain"] and report.upstreams else ""
         report.reason += "; blocking is paused" if why["paused"] else ""
         names = {report.matched, report.name}
         if why["route_number"] >= 0:
@@ -133,20 +135,13 @@ class Explainer:
         report.health = [each for each in health if each.name in names]
         return report
 
-    async def _add_match(self, report: Explanation, question: Question, why: "Reason", reply: Any) -> None:
-        aliases = [rrset[0].target.to_digestable() for rrset in reply.answer if rrset.rdtype == CNAME] if reply else []
-        subject = aliases[-1] if aliases and why["stage"] == "blocked" else question.name
-        if why["blocked_alias"]:
-            subject = why["blocked_alias"]
-            report.reason = f"a block rule matches {name_text(subject)}, a CNAME's target"
-        owner = suffixes(subject)[why["matched_depth"]]
+    async def _add_match(self, report: Explanation, question: Question, why: "Reason") -> None:
+        subject = why["target"] or question.name
+        owner = suffixes(subject)[why["matched_depth"]] if not why["address"] else subject
         if why["matched_depth"] >= 0:
             report.matched = name_text((WILDCARD_LABEL if why["covers_subdomains"] else b"") + owner)
         if why["list_number"] >= 0:
-            report.source = self._served.manifest.lists[why["list_number"]].name
-            if why["regex_number"] >= 0:
-                report.matched = self.engine.view.regex_rule(why["list_number"], why["regex_number"]).text
-            report.reason += "; an allow rule matches" if report.upstreams else ""
+            self._add_list_rule(report, why)
         elif report.matched and report.stage != "route":
             lines = await asyncio.to_thread(
                 _source_lines, self._entries, owner, why["covers_subdomains"], question.type
@@ -158,6 +153,22 @@ class Explainer:
         elif report.stage == "zone" and report.rcode != "NXDOMAIN":
             empty = "the name exists only because names below it do"
             report.reason = empty if report.rcode == "NOERROR" else "a source of the zone's names has never been read"
+
+    def _add_list_rule(self, report: Explanation, why: "Reason") -> None:
+        report.source = self._served.manifest.lists[why["list_number"]].name
+        rule = "a rewrite" if report.stage == "rewritten" else "a block rule"
+        if report.stage not in ("blocked", "rewritten"):
+            report.reason += "; an allow rule matches" if report.upstreams and not why["left_chain"] else ""
+        elif why["address"]:
+            address = client_text(why["address"])
+            report.reason = f"{rule} matches {address}, an address in the upstream's answer"
+            report.matched = str(ipaddress.ip_network((address, max(why["prefix_length"], 0)), strict=False))
+        elif why["target"]:
+            report.reason = f"{rule} matches {name_text(why['target'])}, a CNAME's target"
+            report.reason += " or a service's" if report.type in ("HTTPS", "SVCB") else ""
+        if why["regex_number"] >= 0:
+            numbers = why["regex_purpose"], why["list_number"], why["regex_number"]
+            report.matched = self.engine.view.regex_rule(*numbers).text
 
     def _add_route(self, report: Explanation, question: Question, why: "Reason") -> str:
         """Adds the rule and the PoP to the report. Returns the name under which the route's health checks are kept."""

@@ -165,7 +165,7 @@ class QueryLog:
             result=result,
             rcode=None if rcode == 0xFF else _mnemonic("RCODE", rcode),
             seconds=latency / 1e9,
-            list=label if kind == "list" else None,
+            list=label if kind in ("list", "rewrites") else None,
             pop=label if kind == "pop" else None,
             group=self._group_of(group_slot),
         )

@@ -11,6 +11,9 @@ number is at the same position in the part's wide array.
 
 The segment holds two arrays for each part: its slots, and its wide array, which may be empty. Two more follow: the
 offset of each policy, and the policies themselves (see shm/blocklist/rules.py).
+
+Rewrites, aliases and networks are stored under digests that no name has, and the head has fields of their own for them.
+So the workers of the first release, which read the index during an upgrade, never find a rule that they would misread.
 """
 
 import msgspec
@@ -30,7 +33,11 @@ FORMAT = Format("block-index", 2)
 
 Head = msgspec.defstruct(
     "Head",
-    [("self_depths", int), ("below_depths", int), ("cancel_depths", int), ("regex_rules", list[RegexRule])],
+    [
+        ("self_depths", int), ("below_depths", int), ("cancel_depths", int), ("regex_rules", list[RegexRule]),
+        ("other_regex_rules", list[RegexRule], []), ("rewrite_self_depths", int, 0), ("rewrite_below_depths", int, 0),
+        ("ipv4_lengths", bytes, b""), ("ipv6_lengths", bytes, b""), ("network_filter", bytes, b""),
+    ],
     rename={"regex_rules": "patterns"},  # its stored name
 )
 
@@ -79,9 +86,9 @@ cdef class BlockIndex:
 
     def __init__(self, path):
         segment = Segment(path, FORMAT)
-        head = segment.head(Head)
+        self.head = head = segment.head(Head)
         self.arrays = segment.arrays
-        self.regex_rules = head.regex_rules
+        self.regex_rules = head.regex_rules + head.other_regex_rules
         count = len(self.arrays) // 2 - 1
         if len(self.arrays) % 2 or count not in (1, SPILLED_PARTS):
             raise SegmentError(f"{path}: damaged: it has the wrong number of parts")
@@ -103,6 +110,16 @@ cdef class BlockIndex:
         self.index.self_depths = head.self_depths
         self.index.below_depths = head.below_depths
         self.index.cancel_depths = head.cancel_depths
+        self.index.rewrite_self_depths = head.rewrite_self_depths
+        self.index.rewrite_below_depths = head.rewrite_below_depths
+        for family in range(2):
+            lengths = head.ipv6_lengths if family else head.ipv4_lengths
+            if max(lengths, default=0) > (128 if family else 32):
+                raise SegmentError(f"{path}: damaged: a prefix is longer than an address")
+            self.index.lengths[family], self.index.length_counts[family] = <bytes>lengths, len(lengths)
+        network_filter = head.network_filter
+        if len(network_filter) == NETWORK_FILTER_BYTES:
+            self.index.network_filter = <bytes>network_filter
         segment.prepare_for_random_reads()
 
     def covers(self, bytes hash_key, bytes wire):

@@ -4,6 +4,8 @@ A policy is all of one list's rules for one name, with numbers in network order:
 
     policy:  rules | u8 0
     rule:    u8 kind | u8 mode | u16 IPv4 count | u16 IPv6 count | records (shm/primitives/rrset.py), IPv4 first
+
+A rule whose mode is ALIAS has no addresses, and one record with its target.
 """
 
 import struct
@@ -27,6 +29,7 @@ class Kind:
     CANCELLABLE: Final = 16  # the rule was written in Adblock syntax, so $badfilter can cancel it
     CANCELS: Final = 32  # $badfilter: disables, in every list, the cancellable rules with the same four low bits
     INHERITS: Final = 64  # the rule uses the addresses of the exact rule for the same name
+    REWRITES: Final = 128  # $dnsrewrite: the rule competes only with other rewrites, and gives no sinkhole
 
 
 class Mode(IntEnum):
@@ -37,12 +40,14 @@ class Mode(IntEnum):
     NODATA = 2
     NXDOMAIN = 3
     SINKHOLE = 4
+    ALIAS = 5  # a CNAME
+    SERVFAIL = 6
 
 
 class Rule(NamedTuple):
     kind: int
     mode: int = Mode.OF_LIST
-    addresses: tuple[bytes, ...] = ()
+    addresses: tuple[bytes, ...] = ()  # or for an alias, its target
 
 
 class RegexRule(msgspec.Struct, array_like=True, frozen=True):
@@ -55,6 +60,18 @@ class RegexRule(msgspec.Struct, array_like=True, frozen=True):
     types: tuple[int, ...] = ()  # if not empty, the rule applies only to these query types
     other_types: tuple[int, ...] = ()  # the rule does not apply to these query types
     spared: tuple[str, ...] = ()  # the rule does not apply to these domains or the names below them
+    clients: tuple[str, ...] = ()  # if not empty, the rule applies only to these networks and groups
+    other_clients: tuple[str, ...] = ()
+    is_inverted: bool = False  # the rule applies to the names that the expression does not match
+    for_names: bool = True
+    for_addresses: bool = False  # it is also held against the text of each address in an upstream's answer
+    policy: bytes = b""  # its own answer, if it has one
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the first release, which reads only the fields up to `spared`, would apply it rightly."""
+        is_special = self.clients or self.other_clients or self.is_inverted or self.policy or self.kind & Kind.REWRITES
+        return self.for_names and not is_special
 
 
 _RULE_HEAD = struct.Struct(">BBHH")
@@ -67,11 +84,17 @@ def encode_policy(rules: Iterable[Rule]) -> tuple[bytes, bool]:
     """
     modes: dict[int, int] = {}
     addresses: dict[int, dict[bytes, None]] = {}
+    targets: dict[int, tuple[bytes, ...]] = {}
     for kind, mode, own in rules:
-        modes[kind] = max(modes.get(kind, 0), Mode.SINKHOLE if own else mode)
-        addresses.setdefault(kind, {}).update(dict.fromkeys(own))
+        modes[kind] = max(modes.get(kind, 0), mode, Mode.SINKHOLE if own else 0)
+        addresses.setdefault(kind, {}).update(dict.fromkeys(() if mode == Mode.ALIAS else own))
+        if mode == Mode.ALIAS:
+            targets.setdefault(kind, own)
     parts, excess = [], False
     for kind in sorted(modes, key=lambda kind: (-modes[kind], kind)):  # in a lookup, the first of two equal rules wins
+        if modes[kind] == Mode.ALIAS:
+            parts += [_RULE_HEAD.pack(kind, Mode.ALIAS, 0, 0), encode_records(targets[kind])]
+            continue
         source = Kind.SELF if kind & Kind.INHERITS and Kind.SELF in modes else kind
         ipv4 = [address for address in addresses[source] if len(address) == 4]
         ipv6 = [address for address in addresses[source] if len(address) == 16]

@@ -4,7 +4,7 @@ from shm.blocklist.index cimport Part
 from shm.blocklist.numbered cimport NumberedStrings
 from shm.primitives.cursor cimport Cursor
 from shm.primitives.name cimport Name
-from shm.primitives.siphash cimport HashKey
+from shm.primitives.siphash cimport Digest, HashKey
 
 
 cdef enum:
@@ -19,15 +19,19 @@ cdef struct Listing:  # a name's digest, with a rule's number packed into the bi
 cdef class BlockIndexWriter:
     cdef object path, spill, progress, head
     cdef HashKey key
-    cdef bytearray pending, policy_of_rule
+    cdef bytearray pending, policy_of_rule, network_filter
     cdef NumberedStrings rules, policies
     cdef size_t count, run_size, max_rules
-    cdef uint64_t self_depths, below_depths, cancel_depths
+    cdef uint64_t self_depths[2]  # of the other rules, and of the rewrites
+    cdef uint64_t below_depths[2]
+    cdef uint64_t cancel_depths
+    cdef tuple lengths
     cdef list runs
     cdef readonly size_t names
     cdef readonly bint addresses_left_out
 
     cdef int add_name(self, Name* name, uint32_t rule) except -1
+    cdef int append(self, Digest digest, uint32_t rule) except -1
     cdef int spill_run(self) except -1
     cdef tuple fill(self, size_t capacity, int part_number)
     cdef int insert(self, const Part* part, uint32_t* numbers, Listing listing) except -1

@@ -21,13 +21,16 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
 from shm.blocklist.index cimport (
-    BELOW, BUCKET_BYTES, CANCELS, FINGERPRINT_SHIFT, MODE_SINKHOLE, SELF, SLOTS, SPILL_BIT, SPILLED_PARTS,
-    WIDE, Part, home_bucket, next_bucket, spill_slot,
+    BELOW, BUCKET_BYTES, CANCELS, FINGERPRINT_SHIFT, MODE_ALIAS, MODE_SINKHOLE, NETWORK_FILTER_BYTES, REWRITES, SELF,
+    SLOTS, SPILL_BIT, SPILLED_PARTS, WIDE, Part, home_bucket, network_bit, network_digest, next_bucket, rewrite_digest,
+    spill_slot,
 )
 from shm.blocklist.numbered cimport NumberedStrings
+from shm.primitives.address cimport address_in
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16
 from shm.primitives.name cimport Name, depth_bit, hash_name, key_from_bytes, name_from_bytes
-from shm.primitives.native cimport address_of, prefetch
+from shm.primitives.native cimport address_of, prefetch, uint128_t
+from shm.primitives.siphash cimport Digest
 from shm.primitives.writer cimport Writer, put, put_u16, put_u8, writer_into
 
 MAX_DISTINCT_RULES = 1 << 24  # each takes some 60 bytes while the list is built
@@ -53,6 +56,7 @@ cdef class BlockIndexWriter:
         self.progress = progress
         self.pending = bytearray(1024 * sizeof(Listing))
         self.runs = []
+        self.lengths, self.network_filter = (set(), set()), bytearray()
         self.rules, self.policies = NumberedStrings(hash_key), NumberedStrings(hash_key)  # number 0 stands for none
 
     def __enter__(self):
@@ -72,6 +76,23 @@ cdef class BlockIndexWriter:
         name_from_bytes(wire, &name)
         self.add_name(&name, rule)
 
+    def add_network(self, bytes first not None, int length, uint32_t rule):
+        """Add a rule for the network that begins at this address of 4 or 16 bytes."""
+        if not (0 < rule < self.rules.count and len(first) in (4, 16) and 0 <= length <= 8 * len(first)):
+            raise ValueError("not a network and a rule's number")
+        cdef bint ipv6 = len(first) == 16
+        cdef uint128_t address = address_in(first, len(first))
+        cdef size_t bit = network_bit(ipv6, address), bits = 1 << min(max(16 + 16 * ipv6 - length, 0), 16)
+        self.append(network_digest(&self.key, ipv6, address, length), rule)
+        self.cancel_depths |= self.rules.string(rule).at[0] & CANCELS != 0
+        self.lengths[ipv6].add(length)
+        self.network_filter = self.network_filter or bytearray(NETWORK_FILTER_BYTES)
+        cdef uint8_t* marks = self.network_filter
+        if bits < 8:
+            marks[bit >> 3] |= ((1 << bits) - 1) << (bit & 7)
+        else:
+            memset(marks + ((bit & ~(bits - 1)) >> 3), 0xFF, bits >> 3)
+
     cdef uint32_t rule_number(self, const uint8_t* rule, size_t size) except 0:
         cdef uint32_t number = self.rules.number(rule, size)
         if number > self.max_rules:
@@ -89,25 +110,30 @@ cdef class BlockIndexWriter:
     cdef int add_name(self, Name* name, uint32_t rule) except -1:
         if not 0 < rule < self.rules.count:
             raise ValueError("no rule has this number")
-        cdef uint8_t kind = self.rules.string(rule).at[0]
-        cdef Listing* listing
-        if self.count == self.run_size:
-            self.spill_run()
-        elif self.count * sizeof(Listing) == <size_t>len(self.pending):
-            self.pending *= 2
+        cdef const uint8_t* head = self.rules.string(rule).at
+        cdef uint8_t kind = head[0]
+        cdef bint rewrites = kind & REWRITES or head[1] >= MODE_ALIAS
         hash_name(name, &self.key, 0)
-        listing = <Listing*><char*>self.pending + self.count
-        listing.home = name.digests[name.depth].home & ~(<uint64_t>RULE_LOW_MASK << RULE_SHIFT)
-        listing.home |= <uint64_t>(rule & RULE_LOW_MASK) << RULE_SHIFT
-        listing.mark = name.digests[name.depth].mark >> FINGERPRINT_SHIFT << FINGERPRINT_SHIFT | rule >> RULE_LOW_BITS
-        self.count += 1
+        self.append(rewrite_digest(name.digests[name.depth]) if rewrites else name.digests[name.depth], rule)
         if kind & CANCELS:
             self.cancel_depths |= depth_bit(name.depth)
             return 0
         if kind & SELF:
-            self.self_depths |= depth_bit(name.depth)
+            self.self_depths[rewrites] |= depth_bit(name.depth)
         if kind & BELOW:
-            self.below_depths |= depth_bit(name.depth)
+            self.below_depths[rewrites] |= depth_bit(name.depth)
+        return 0
+
+    cdef int append(self, Digest digest, uint32_t rule) except -1:
+        if self.count == self.run_size:
+            self.spill_run()
+        elif self.count * sizeof(Listing) == <size_t>len(self.pending):
+            self.pending *= 2
+        cdef Listing* listing = <Listing*><char*>self.pending + self.count
+        listing.home = digest.home & ~(<uint64_t>RULE_LOW_MASK << RULE_SHIFT)
+        listing.home |= <uint64_t>(rule & RULE_LOW_MASK) << RULE_SHIFT
+        listing.mark = digest.mark >> FINGERPRINT_SHIFT << FINGERPRINT_SHIFT | rule >> RULE_LOW_BITS
+        self.count += 1
         return 0
 
     cdef int spill_run(self) except -1:
@@ -143,7 +169,12 @@ cdef class BlockIndexWriter:
             self.pending.clear()
             parts = SPILLED_PARTS
         self.policy_of_rule = bytearray()
-        head = Head(self.self_depths, self.below_depths, self.cancel_depths, list(regex_rules))
+        head = Head(
+            self.self_depths[0], self.below_depths[0], self.cancel_depths,
+            [each for each in regex_rules if each.is_plain], [each for each in regex_rules if not each.is_plain],
+            self.self_depths[1], self.below_depths[1],
+            *[bytes(sorted(each, reverse=True)) for each in self.lengths], bytes(self.network_filter),
+        )
         write_segment(self.path, FORMAT, head, self._arrays(parts), 2 * parts + 2)
 
     def _arrays(self, parts):
@@ -272,7 +303,7 @@ cdef class BlockIndexWriter:
             encoded = self.rules.string(merged_part(encoded, 0))
         parts[count] = encoded
         for number in range(count + 1):
-            if not encoded.at[0] or parts[number].at[0] != encoded.at[0]:
+            if not encoded.at[0] or parts[number].at[0] != encoded.at[0] or parts[number].at[1] >= MODE_ALIAS:
                 return 0
             mode = max(mode, <int>MODE_SINKHOLE if parts[number].left > 2 else <int>parts[number].at[1])
         put_u8(&head, encoded.at[0])

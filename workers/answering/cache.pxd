@@ -4,12 +4,12 @@ from shm.board.cache cimport PROTECTED, WITH_CD, WITH_DO
 from shm.primitives cimport codes
 from shm.primitives.name cimport Name
 from shm.primitives.writer cimport Writer, put, put_u16, put_u8
-from workers.answering.exchange cimport Context, Exchange
+from workers.answering.exchange cimport Context, Exchange, Outcome
 from workers.answering.view cimport Generation
 from workers.wire.query cimport Query
 
 
-cdef void answer_from_upstream(Context* context, Exchange* exchange, bint allowed) noexcept nogil
+cdef Outcome answer_from_upstream(Context* context, Exchange* exchange) noexcept nogil
 
 
 cdef inline uint8_t key_flags(const Exchange* exchange) noexcept nogil:

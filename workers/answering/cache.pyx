@@ -1,6 +1,6 @@
 """The stage that answers with an upstream's answer, either from the cache or just fetched."""
 
-from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.string cimport memcmp
 
 from shm.board.cache cimport (
@@ -8,13 +8,14 @@ from shm.board.cache cimport (
 )
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u32, take_u8
-from shm.primitives.name cimport Name, hash_name, read_name
 from shm.primitives.writer cimport Writer, put, put_u32, writer_into
-from workers.answering.blocking cimport BLOCKED, UNDECIDED, Match, Ruling, answer_blocked, check_lists, note_match
+from workers.answering.chain cimport Stored, check_chain
 from workers.answering.exchange cimport (
-    STAGE_CACHED, STAGE_DEFERRED, STAGE_FAILED, STAGE_FORWARDED, STAGE_MISSED, STAGE_UNKNOWN, Context, Exchange,
+    ANSWERED, NOT_LOCAL, STAGE_CACHED, STAGE_DEFERRED, STAGE_FAILED, STAGE_FORWARDED, STAGE_MISSED, STAGE_UNKNOWN,
+    Context, Exchange, Outcome,
 )
-from workers.wire.message cimport Compressor, FlatName, Record, copy_record, expand_name, start_compressing, take_record
+from workers.answering.view cimport Generation
+from workers.wire.message cimport Compressor, Record, copy_record, start_compressing, take_record
 from workers.wire.reply cimport ANSWER, AUTHORITY, Reply, put_negative_soa, reply_offset
 
 
@@ -22,40 +23,42 @@ cdef enum:
     SHORTEST_REFRESHED = 3  # an answer with a lifetime of fewer seconds is not refreshed before it expires
 
 
-# The parsed header of a cached answer's DNS message, with cursors over the message and over its records.
-cdef struct Stored:
-    Cursor message
-    Cursor records
-    uint16_t flags
-    uint16_t answers
-    uint16_t authorities
-
-
-cdef void answer_from_upstream(Context* context, Exchange* exchange, bint allowed) noexcept nogil:
-    """Answer from `exchange.fetched` or from the cache, or mark the query as a miss if neither has its answer.
-
-    `allowed` means that an allow rule matched the name, so the targets of its CNAMEs are not checked against the lists.
-    """
+cdef Outcome answer_from_upstream(Context* context, Exchange* exchange) noexcept nogil:
+    """Answer from `exchange.fetched` or from the cache, or mark the query as a miss if neither has its answer."""
     cdef const Answer* answer = exchange.fetched
+    cdef Outcome outcome = NOT_LOCAL
     cdef Stored stored
-    cdef int stage = STAGE_FORWARDED
     cdef bint is_unsure
-    exchange.key = cache_key(context.generation, exchange, exchange.subject)
+    exchange.key, exchange.reason.stage = cache_key(context.generation, exchange, exchange.subject), STAGE_FORWARDED
     if answer == NULL or not open_answer(answer, exchange, &stored):
-        answer, stage = from_cache(context, exchange, &stored), STAGE_CACHED
+        answer, exchange.reason.stage = from_cache(context, exchange, &stored), STAGE_CACHED
     if answer == NULL:
         is_unsure = not context.may_wait and is_being_written(context.cache, exchange.key)
         exchange.reason.stage = STAGE_DEFERRED if is_unsure else STAGE_MISSED
-    elif answer.flags & FAILURE:
+        return ANSWERED
+    if answer.flags & FAILURE:
         fail(exchange, stored.flags & 0xF)
-    elif allowed or not is_cloaked(context, exchange, &stored):
-        exchange.reason.stage = stage
-        put_stored(exchange, answer, &stored, min(age_of(context, answer) // 1000, answer.lifetime))
-        if exchange.exists and context.generation.forwards_other_types and exchange.reply.rcode:
-            exchange.reply.rcode = codes.RCODE_NOERROR  # NXDOMAIN would deny the local records too
-            exchange.reply.flags &= ~codes.FLAG_AD
-        if answer.flags & FILTERED:
-            note_filtered(context, exchange, &stored)
+        return ANSWERED
+    stored.age = min(age_of(context, answer) // 1000, answer.lifetime)
+    if needs_check(context.generation, exchange, &stored):
+        outcome = check_chain(context, exchange, &stored)
+    if outcome == NOT_LOCAL:
+        put_stored(context, exchange, answer, &stored)
+        return ANSWERED
+    if exchange.reason.left_chain or exchange.aliased_as:
+        exchange.wants_refresh = False  # the subject may no longer be the answer's
+        exchange.has_left = True
+        exchange.left_protected |= exchange.protects and exchange.reason.left_chain
+        exchange.left_uncached |= not answer.lifetime
+    return outcome
+
+
+cdef inline bint needs_check(const Generation* generation, const Exchange* exchange, const Stored* stored) noexcept nogil:
+    """Return False if `check_chain` could find nothing, as in a lone address."""
+    if stored.answers == 1 and stored.records.left > 4 and stored.records.at[0] >= codes.POINTER >> 8:
+        if stored.records.at[2] == 0 and stored.records.at[3] in (codes.TYPE_A, codes.TYPE_AAAA):
+            return generation.has_address_rules
+    return stored.answers and (exchange.lists.count or generation.has_names)
 
 
 cdef inline uint64_t age_of(const Context* context, const Answer* answer) noexcept nogil:
@@ -106,47 +109,10 @@ cdef inline void fail(Exchange* exchange, int rcode) noexcept nogil:
         exchange.reply.rcode, exchange.reply.extended_error = rcode, codes.EXTENDED_NOT_AUTHORITATIVE
 
 
-cdef inline void note_filtered(const Context* context, Exchange* exchange, const Stored* stored) noexcept nogil:
-    """Tell the client that addresses were taken out of the answer. One that is now empty gets our SOA."""
-    exchange.reason.filtered, exchange.reply.extended_error = True, codes.EXTENDED_BLOCKED
-    if not stored.answers and not stored.authorities:
-        put_negative_soa(&exchange.reply, exchange.subject_offset, &context.generation.block_soa)
-
-
-cdef inline bint is_cloaked(Context* context, Exchange* exchange, const Stored* stored) noexcept nogil:
-    """Check the target of each CNAME in the answer against the current lists, to catch CNAME cloaking.
-
-    Returns True if that has settled the query, by blocking it or by deferring it for a regex rule.
-    """
-    cdef Cursor cursor = stored.records
-    cdef int _number
-    cdef FlatName expanded
-    cdef Record record
-    cdef Ruling ruling
-    cdef Match match
-    cdef Name target
-    for _number in range(stored.answers if exchange.lists.count else 0):
-        if not take_record(stored.message, &cursor, &record):
-            break
-        if record.type != codes.TYPE_CNAME or not expand_name(stored.message, &record.rdata, &expanded):
-            continue
-        read_name(expanded.wire, expanded.size, &target)
-        hash_name(&target, &context.generation.key, context.generation.suffix_depths)
-        ruling = check_lists(context, exchange, &target, codes.TYPE_CNAME, &match)
-        if ruling == UNDECIDED:
-            exchange.reason.stage = STAGE_DEFERRED
-            return True
-        if ruling == BLOCKED:
-            note_match(exchange, &match)
-            exchange.reason.blocked_alias, match.depth = True, exchange.subject.depth
-            answer_blocked(context, exchange, &match)
-            exchange.target = target
-            return True
-    return False
-
-
-cdef void put_stored(Exchange* exchange, const Answer* answer, const Stored* stored, uint32_t age) noexcept nogil:
-    """Copy a stored answer's records into the reply, with their TTLs reduced by `age` seconds."""
+cdef inline void put_stored(
+    const Context* context, Exchange* exchange, const Answer* answer, const Stored* stored
+) noexcept nogil:
+    """Copy a stored answer's records into the reply, with their TTLs reduced by its age."""
     cdef Reply* reply = &exchange.reply
     cdef size_t start = reply_offset(reply)
     reply.rcode = stored.flags & 0xF
@@ -158,8 +124,15 @@ cdef void put_stored(Exchange* exchange, const Answer* answer, const Stored* sto
         put(&reply.writer, stored.records.at, stored.records.left)
         if answer.flags & WITH_DO or exchange.query.flags & codes.FLAG_AD:  # RFC 6840 section 5.8
             reply.flags |= stored.flags & codes.FLAG_AD
-    if age and not reply.writer.full:
-        reduce_ttls(reply.buffer + start, reply_offset(reply) - start, age)
+    if stored.age and not reply.writer.full:
+        reduce_ttls(reply.buffer + start, reply_offset(reply) - start, stored.age)
+    if reply.rcode and exchange.exists:
+        reply.rcode = codes.RCODE_NOERROR  # NXDOMAIN would deny the records that we have for the name
+        reply.flags &= ~codes.FLAG_AD
+    if answer.flags & FILTERED:
+        exchange.reason.filtered, reply.extended_error = True, codes.EXTENDED_BLOCKED
+        if not stored.answers:
+            put_negative_soa(reply, exchange.subject_offset, &context.generation.block_soa)
     if answer.flags & STALE:
         exchange.stale = True
         reply.extended_error = codes.EXTENDED_STALE_NXDOMAIN if reply.rcode else codes.EXTENDED_STALE

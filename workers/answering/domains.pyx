@@ -39,6 +39,7 @@ cdef bint apply_domain_rule(Context* context, Exchange* exchange) noexcept nogil
     elif stays or wants_address and generation.domains.keeps_plain_names and exchange.subject.depth == 1:
         deny(generation, exchange, rule, match.depth if stays and match.depth else exchange.subject.depth, at_apex)
     else:
+        exchange.exists = rule.has_all_names or exchange.exists and generation.forwards_other_types
         return False
     if not exchange.aliases:
         exchange.reason.stage, exchange.reason.domain_rule = STAGE_DOMAIN, match.number

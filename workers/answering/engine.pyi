@@ -23,7 +23,10 @@ class Reason(TypedDict):
     servers: int | None
     group: int
     paused: bool
-    blocked_alias: bytes | None
+    regex_purpose: int
+    left_chain: bool
+    target: bytes | None
+    address: bytes | None
     miss: bytes | None
 
 class Engine:

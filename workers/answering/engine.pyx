@@ -26,8 +26,8 @@ from shm.primitives.writer cimport Writer, writer_into
 from workers.answering.cache cimport write_miss
 from workers.answering.counters cimport count_query, report_query
 from workers.answering.exchange cimport (
-    STAGE_CACHED, STAGE_DEFERRED, STAGE_DROPPED, STAGE_FAILED, STAGE_FORWARDED, STAGE_LIMITED, STAGE_MISSED,
-    STAGE_SECONDARY, Exchange, begin_exchange, is_paused,
+    A_TARGET, AN_ADDRESS, STAGE_CACHED, STAGE_DEFERRED, STAGE_DROPPED, STAGE_FAILED, STAGE_FORWARDED, STAGE_LIMITED,
+    STAGE_MISSED, STAGE_SECONDARY, Exchange, begin_exchange, is_paused,
 )
 from workers.answering.groups cimport prefetch_group
 from workers.answering.refused_transfers cimport take_refusals
@@ -37,7 +37,7 @@ from workers.wire.reply cimport end_reply
 
 STAGE_NAMES = (
     "dropped", "invalid", "unsupported", "local", "zone", "delegated", "route", "pattern", "untrusted", "blocked",
-    "domain", "unknown", "cached", "forwarded", "failed", "limited", "deferred", "missed", "secondary",
+    "rewritten", "domain", "unknown", "cached", "forwarded", "failed", "limited", "deferred", "missed", "secondary",
 )
 UPSTREAM_STAGES = (STAGE_CACHED, STAGE_FORWARDED, STAGE_FAILED, STAGE_MISSED)
 SECONDARY = b"secondary"  # returned in place of a miss for a zone transfer or a signed query
@@ -82,7 +82,9 @@ cdef class Engine:
         more["servers"] = exchange.servers if exchange.reason.stage in UPSTREAM_STAGES else None
         more["group"], more["paused"] = exchange.group.number, is_paused(&self.context, exchange.group)
         more["miss"] = miss_of(&exchange)
-        more["blocked_alias"] = exchange.target.wire[:exchange.target.size] if exchange.reason.blocked_alias else None
+        culprit = exchange.culprit[:exchange.culprit_size] if exchange.reason.culprit else None
+        more["target"] = culprit if exchange.reason.culprit == A_TARGET else None
+        more["address"] = culprit if exchange.reason.culprit == AN_ADDRESS else None
         return buffer[:exchange.reply_size], {**<dict>exchange.reason, **more}
 
     def count_secondary(self, int qtype, int rcode):

@@ -3,7 +3,7 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 from shm.board.cache cimport MAX_ANSWER, Answer, Shape
-from shm.primitives.name cimport Name, suffix_start
+from shm.primitives.name cimport MAX_NAME, Name, suffix_start
 from shm.primitives.native cimport uint128_t
 from workers.answering.groups cimport Group, ListSet
 from workers.answering.refused_transfers cimport RefusalRing
@@ -24,14 +24,22 @@ cdef struct Reason:
     bint covers_subdomains  # the match was a wildcard or a suffix rule
     int zone_depth  # -1 outside every zone
     int list_number  # -1 for none
-    int regex_number  # in that list; -1 for none
+    int regex_number  # among that list's regex rules for the purpose; -1 for none
+    int regex_purpose
     int route_number  # -1 for none
     int pop  # the route's number for the PoP that the table gave
     int answering_pop  # the PoP whose addresses were given; differs from `pop` after a fallback
-    int prefix_length  # of the reverse zone; -1 for none
+    int prefix_length  # of the reverse zone, or of a list's network; -1 for none
     int domain_rule  # the number of the forwarding rule that answered; -1 for none
     bint filtered  # addresses were taken out of the upstream's answer
-    bint blocked_alias  # the rule matched `target`, the target of a CNAME in an upstream's answer
+    int culprit  # what the list's rule matched
+    bint left_chain  # an upstream's CNAME led to a name that is answered here
+
+
+cdef enum Culprit:
+    THE_QUESTION
+    A_TARGET  # of a CNAME, or of an HTTPS or SVCB record; the exchange's `culprit` has the name
+    AN_ADDRESS  # of an upstream's answer; `culprit` has its 16 bytes
 
 
 cdef enum Stage:
@@ -45,6 +53,7 @@ cdef enum Stage:
     STAGE_PATTERN
     STAGE_UNTRUSTED
     STAGE_BLOCKED
+    STAGE_REWRITTEN
     STAGE_DOMAIN  # a forwarding rule answers in place of an upstream
     STAGE_UNKNOWN
     STAGE_CACHED
@@ -56,8 +65,8 @@ cdef enum Stage:
     STAGE_SECONDARY  # a transfer or a signed query, which Python answers
 
 
-cdef enum Outcome:  # of the local stage
-    NOT_LOCAL
+cdef enum Outcome:  # of a stage
+    NOT_LOCAL  # it is left to the later stages
     ANSWERED
     ALIASED  # a CNAME was written, and its target is now the subject
 
@@ -97,6 +106,7 @@ cdef struct Exchange:
     # Used only inside the engine.
     int parse_result
     bint trusted
+    uint128_t member  # the address that the group is of: the client's, or the one that `explain` asks for
     const Group* group
     ListSet lists  # the group's, or none while its blocking is paused
     bint stale
@@ -108,10 +118,18 @@ cdef struct Exchange:
     Name* subject  # the name being resolved: first the question's, then the target of each CNAME
     size_t subject_offset  # the offset of that name in the reply
     int aliases
+    bint is_allowed  # an allow rule has matched along the chain, so no more rules are checked
+    int aliased_as  # the Stage that the query counts as, once a list's rule has given it a CNAME; otherwise 0
+    bint may_leave_chain  # an upstream's CNAME may lead to an answer of our own
+    bint has_left  # it has, or a rule has replaced an upstream's answer with a CNAME
+    bint left_protected  # that answer had to be free of private addresses
+    bint left_uncached  # it cannot be found again
     Reply reply
     Query query
     uint64_t visited[MAX_ALIASES]  # the digests of the CNAMEs' owners, to detect a loop
     Name target
+    size_t culprit_size
+    uint8_t culprit[MAX_NAME]
 
 
 cdef inline size_t suffix_offset(const Exchange* exchange, int depth) noexcept nogil:

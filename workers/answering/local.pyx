@@ -5,6 +5,7 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from shm.names.table cimport CUT, HOST, OPEN_ZONE, ROUTE, ZONE, ZONE_ID, find_rrset
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take_u16, take_u64
+from shm.primitives.name cimport Name
 from shm.primitives.records cimport Records
 from shm.primitives.writer cimport Writer, put_u32, writer_into
 from workers.answering.addresses cimport put_addresses
@@ -76,6 +77,23 @@ cdef Outcome answer_locally(Context* context, Exchange* exchange) noexcept nogil
         if stage != STAGE_DELEGATED:
             exchange.reply.flags |= codes.FLAG_AA
     return outcome
+
+
+cdef bint is_local(const Context* context, const Name* name, int qtype) noexcept nogil:
+    """Return whether local data has the name for a trusted client. A zone's denial of a name does not count."""
+    cdef uint8_t room[GENERATED_ROOM]
+    cdef Records records
+    cdef Lookup found
+    look_up_name(&context.generation.names, name, qtype, &found)
+    if is_past_border(&found):
+        return not (found.border.node.roles & CUT and found.border.depth > found.apex.depth)
+    if found.pattern_apex >= 0:
+        return True
+    if found.holder.depth >= 0 and context.generation.forwards_other_types and found.apex.depth < 0:
+        return find_rrset(&found.holder.node, found.roles, qtype).count > 0
+    if found.holder.depth >= 0 or not found.generator_depths:
+        return found.holder.depth >= 0
+    return find_generated(context.generation, name, found.generator_depths, &records, room) == COMPLETE
 
 
 cdef inline Outcome answer_from_holder(Context* context, Exchange* exchange, const Lookup* found) noexcept nogil:

@@ -1,6 +1,9 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
+from shm.primitives.cursor cimport Cursor
 from shm.primitives.name cimport Name
+from shm.primitives.native cimport uint128_t
+from shm.primitives.siphash cimport HashKey
 
 
 cdef enum:
@@ -9,6 +12,22 @@ cdef enum:
     GRAM_BITS = 16
     GRAM_WORDS = 1024  # 64-bit words in a bitmap with one bit for each hash of a gram
     VERDICTS = 1 << 17
+
+
+cdef enum Purpose:  # of a filter's rules, in the order of `compile_by_purpose`
+    FOR_NAMES
+    FOR_REWRITES
+    FOR_ADDRESSES
+    PURPOSES
+
+
+# All but the name that a verdict may depend on.
+cdef struct Asker:
+    int list_set
+    int group
+    uint16_t qtype
+    uint128_t client
+    const HashKey* key
 
 
 cdef struct Literal:
@@ -22,6 +41,7 @@ cdef struct Verdict:
     int rank  # of the best regex rule that matches; -1 for none
     int list_number
     int regex_number
+    Cursor policy  # the rule's own answer; empty if it has none
 
 
 cdef struct CachedVerdict:
@@ -39,17 +59,18 @@ cdef struct Prefilter:
     Literal* literals  # sorted by gram
     int literal_count
     CachedVerdict* verdicts
+    Cursor** policies  # by list and rule; NULL for a list whose rules have none
     void* matcher
     uint64_t grams[RANKS][GRAM_WORDS]  # for each rank, a bitmap of the grams of the literals of that rank or higher
 
 
 cdef bint may_outrank(const Prefilter* prefilter, int list_set, const Name* name, int rank) noexcept nogil
 cdef bint find_verdict(
-    const Prefilter* prefilter, int list_set, const Name* name, uint16_t qtype, bint may_wait, Verdict* verdict
+    const Prefilter* prefilter, const Asker* asker, const Name* name, bint may_wait, Verdict* verdict
 ) noexcept nogil
 
 
 cdef class RegexFilter:
     cdef Prefilter prefilter
     cdef readonly object matcher
-    cdef list literals
+    cdef list literals, memory

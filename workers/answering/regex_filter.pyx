@@ -5,14 +5,22 @@ most names at once. For the other names RE2 decides, on a Python thread, and its
 
 That thread writes verdicts while the UDP threads read them, without a lock. Each verdict is stored beside its XOR with
 the question's digest, so a half-written pair matches no question.
+
+Where a $client rule matches, the question's verdict says only that, and each client has a verdict of its own.
 """
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcmp, memcpy
 
+from shm.primitives.cursor cimport Cursor, cursor_over
 from shm.primitives.name cimport MAX_NAME, Name
 from shm.primitives.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store
+from shm.primitives.siphash cimport SipState, sip_absorb, sip_finish, sip_start
+
+
+cdef enum:
+    DEPENDS_ON_CLIENT = 14  # as in workers/answering/regex_matcher.py
 
 
 cdef class RegexFilter:
@@ -32,6 +40,12 @@ cdef class RegexFilter:
             raise MemoryError
         for number, (of_all, unfiltered) in enumerate(matcher.top_ranks(GRAM)):
             self.prefilter.top_ranks[<size_t>number] = TopRanks(of_all, unfiltered)
+        self.memory = [bytearray((len(matcher.lists) + 1) * sizeof(Cursor*))]
+        self.prefilter.policies = <Cursor**><char*>self.memory[0]
+        for number, (compiled, _) in enumerate(matcher.lists):
+            if any([each.policy for each in compiled.regex_rules]):
+                self.memory.append(policies_of(compiled.regex_rules))
+                self.prefilter.policies[<size_t>number] = <Cursor*><char*>self.memory[-1]
         for gram, text, rank in self.literals:
             literal = &self.prefilter.literals[self.prefilter.literal_count]
             literal[0] = Literal(gram, rank, <bytes>text, len(text))
@@ -44,6 +58,16 @@ cdef class RegexFilter:
         free(self.prefilter.top_ranks)
         free(self.prefilter.literals)
         free(self.prefilter.verdicts)
+
+
+cdef bytearray policies_of(regex_rules):
+    """Return an array of a Cursor over each rule's policy."""
+    cdef bytearray memory = bytearray(len(regex_rules) * sizeof(Cursor))
+    cdef bytes policy
+    for number, regex_rule in enumerate(regex_rules):
+        policy = regex_rule.policy
+        (<Cursor*><char*>memory)[<size_t>number] = cursor_over(policy, len(policy))
+    return memory
 
 
 cdef inline uint32_t gram_of(const uint8_t* text) noexcept nogil:
@@ -104,28 +128,59 @@ cdef inline bint begins_with_literal(
 
 
 cdef bint find_verdict(
-    const Prefilter* prefilter, int list_set, const Name* name, uint16_t qtype, bint may_wait, Verdict* verdict
+    const Prefilter* prefilter, const Asker* asker, const Name* name, bint may_wait, Verdict* verdict
 ) noexcept nogil:
     """Get the question's verdict from the cache, or else from RE2. Returns False if it needs RE2 but may not wait."""
-    cdef uint64_t variant = qtype + list_set * 0x9E3779B97F4A7C15ULL, question = name.digests[name.depth].mark + variant
+    cdef uint64_t variant = asker.qtype + asker.list_set * 0x9E3779B97F4A7C15ULL
+    cdef SipState state
+    if not find_variant(prefilter, asker, name, variant, False, may_wait, verdict):
+        return False
+    if verdict.rank == DEPENDS_ON_CLIENT:
+        state = sip_start(asker.key)
+        sip_absorb(&state, <uint64_t>(asker.client >> 64))
+        sip_absorb(&state, <uint64_t>asker.client)
+        sip_absorb(&state, asker.group)
+        if not find_variant(prefilter, asker, name, variant + sip_finish(state).mark, True, may_wait, verdict):
+            return False
+    verdict.policy = cursor_over(NULL, 0)
+    if verdict.rank >= 0 and prefilter.policies[verdict.list_number]:
+        verdict.policy = prefilter.policies[verdict.list_number][verdict.regex_number]
+    return True
+
+
+cdef inline bint find_variant(
+    const Prefilter* prefilter,
+    const Asker* asker,
+    const Name* name,
+    uint64_t variant,
+    bint is_for_client,
+    bint may_wait,
+    Verdict* verdict,
+) noexcept nogil:
+    cdef uint64_t question = name.digests[name.depth].mark + variant
     cdef CachedVerdict* pair = &prefilter.verdicts[(name.digests[name.depth].home + variant) % VERDICTS]
     cdef uint64_t packed = atomic_load(&pair.verdict, ACQUIRE)
     if atomic_load(&pair.checksum, ACQUIRE) ^ packed != question:
         if not may_wait:
             return False
-        packed = ask_matcher(prefilter, list_set, name, qtype)
+        packed = ask_matcher(prefilter, asker, name, is_for_client)
         atomic_store(&pair.verdict, packed, RELEASE)
         atomic_store(&pair.checksum, question ^ packed, RELEASE)
-    verdict[0] = Verdict(<int>(packed >> 60) - 1, packed >> 44 & 0xFFFF, packed >> 20 & 0xFFFFFF)
+    verdict.rank = <int>(packed >> 60) - 1
+    verdict.list_number, verdict.regex_number = packed >> 44 & 0xFFFF, packed >> 20 & 0xFFFFFF
     return True
 
 
-cdef uint64_t ask_matcher(const Prefilter* prefilter, int list_set, const Name* name, uint16_t qtype) noexcept with gil:
+cdef uint64_t ask_matcher(
+    const Prefilter* prefilter, const Asker* asker, const Name* name, bint is_for_client
+) noexcept with gil:
     """Run the regex rules on the name, and return the verdict packed into one word.
 
     The word's low bits stay clear, so that a half-written pair cannot pass for the same name with another type.
     """
     cdef uint8_t text[MAX_NAME]
     write_dotted(name, text)
-    rank, list_number, regex_number = (<object>prefilter.matcher).best(list_set, text[:name.size - 1][1:], qtype)
+    cdef bytes dotted = text[:name.size - 1], backwards = (<const char*>&asker.client)[:16]
+    cdef object matcher = <object>prefilter.matcher, client = backwards[::-1] if is_for_client else None
+    rank, list_number, regex_number = matcher.best(asker.list_set, dotted[1:], asker.qtype, client, asker.group)
     return (rank + 1) << 60 | list_number << 44 | regex_number << 20

@@ -1,11 +1,17 @@
 """Runs the lists' regex rules on RE2, whose time is linear in the length of the name for any expression."""
 
+import contextlib
+import ipaddress
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 from msgspec.structs import replace
 
 from shm.blocklist.rules import Kind, RegexRule
+from workers.addresses import client_text
+
+DEPENDS_ON_CLIENT = 14  # in place of a rank; workers/answering/regex_filter.pyx repeats it
 
 _SET_SIZE = 500  # regex rules compiled together; the GIL is held meanwhile
 _SET_TEXT = 2**18  # characters in one set; RE2 gives up, noisily, on a set of a million parts
@@ -28,15 +34,15 @@ class RegexSet:
 
     def __init__(self, regex_rules: Sequence[RegexRule]) -> None:
         self.regex_rules = regex_rules
+        self._inverted = {number for number, each in enumerate(regex_rules) if each.is_inverted}
         self._sets: list[tuple[int, Any]] = []  # the number of each set's first rule, and the RE2 set
         for start in range(0, len(regex_rules), _SET_SIZE):
             self._compile(start, [regex_rule.regex.encode() for regex_rule in regex_rules[start : start + _SET_SIZE]])
 
-    def matching(self, name: bytes) -> Iterator[int]:
-        """Yield the numbers of the rules whose expressions match the name, in ascending order."""
-        for start, compiled in self._sets:
-            for found in sorted(compiled.Match(name) or ()):
-                yield start + found
+    def matching(self, name: bytes) -> list[int]:
+        """Return the numbers of the rules that match the name, in ascending order."""
+        found = {start + number for start, compiled in self._sets for number in compiled.Match(name) or ()}
+        return sorted(found ^ self._inverted)
 
     def _compile(self, start: int, regexes: list[bytes]) -> None:
         """Compile the expressions as one set, or split them in half repeatedly if they are too large for one.
@@ -62,14 +68,27 @@ class RegexSet:
         self._compile(start + half, regexes[half:])
 
 
+NO_REGEXES = RegexSet([])
+
+
+def compile_by_purpose(regex_rules: Sequence[RegexRule]) -> list[RegexSet]:
+    """Return a list's rules for names, its rewrites, and its rules for addresses."""
+    names = [each for each in regex_rules if each.for_names and not each.kind & Kind.REWRITES]
+    rewrites = [each for each in regex_rules if each.kind & Kind.REWRITES]
+    addresses = [each for each in regex_rules if each.for_addresses]
+    return [RegexSet(each) if each else NO_REGEXES for each in (names, rewrites, addresses)]
+
+
 class Matcher:
     """The regex rules of all lists. Each item of `lists` is a list's RegexSet and whether it is an allow list.
 
-    Each of the `list_sets` has the numbers of the lists that apply to some clients.
+    Each of the `list_sets` has the numbers of the lists that apply to some clients. `groups` has the groups' names.
     """
 
-    def __init__(self, lists: Sequence[tuple[RegexSet, bool]], list_sets: Sequence[Sequence[int]]) -> None:
-        self.lists, self.list_sets, self.inputs = lists, list_sets, (lists, list_sets)
+    def __init__(
+        self, lists: Sequence[tuple[RegexSet, bool]], list_sets: Sequence[Sequence[int]], groups: Sequence[str]
+    ) -> None:
+        self.lists, self.list_sets, self._groups, self.inputs = lists, list_sets, groups, (lists, list_sets, groups)
         self._cancelling: dict[RegexRule, set[int]] = {}  # the numbers of the lists that have a $badfilter for a rule
         for number, (compiled, _) in enumerate(lists):
             for regex_rule in (each for each in compiled.regex_rules if each.kind & Kind.CANCELS):
@@ -97,15 +116,24 @@ class Matcher:
         for numbers in self.list_sets:
             yield max((of_all[at] for at in numbers), default=-1), max((unfiltered[at] for at in numbers), default=-1)
 
-    def best(self, list_set: int, name: bytes, qtype: int) -> tuple[int, int, int]:
-        """Return the winning rule's rank, its list's number and its number in that list. The rank is -1 for none."""
+    def best(self, list_set: int, name: bytes, qtype: int, client: bytes | None, group: int) -> tuple[int, int, int]:
+        """Return the winning rule's rank, its list's number and its number in that list. The rank is -1 for none.
+
+        Without a client, the rank is DEPENDS_ON_CLIENT if a rule for some clients would win.
+        """
         best, numbers = (-1, 0, 0), self.list_sets[list_set]
         for list_number in numbers:
             compiled = self.lists[list_number][0]
             for number in compiled.matching(name):
                 rank, regex_rule = self._ranks[list_number][number], compiled.regex_rules[number]
-                if rank > best[0] and _applies(regex_rule, name, qtype) and not self._is_cancelled(regex_rule, numbers):
-                    best = rank, list_number, number
+                if rank <= best[0] or not _applies(regex_rule, name, qtype) or self._is_cancelled(regex_rule, numbers):
+                    continue
+                if regex_rule.clients or regex_rule.other_clients:
+                    if client is None:
+                        return DEPENDS_ON_CLIENT, 0, 0
+                    if not _is_for_client(regex_rule, client, self._groups[group]):
+                        continue
+                best = rank, list_number, number
         return best
 
     def _is_cancelled(self, regex_rule: RegexRule, lists: Sequence[int]) -> bool:
@@ -114,10 +142,29 @@ class Matcher:
 
 def _identity(regex_rule: RegexRule) -> RegexRule:
     """Return the rule in the form in which it equals the $badfilter rule that cancels it."""
-    return replace(regex_rule, text="", kind=regex_rule.kind & ~Kind.CANCELS)
+    return replace(regex_rule, text="", policy=b"", kind=regex_rule.kind & ~Kind.CANCELS)
 
 
 def _applies(regex_rule: RegexRule, name: bytes, qtype: int) -> bool:
     if qtype in regex_rule.other_types or (regex_rule.types and qtype not in regex_rule.types):
         return False
     return not any(f".{name.decode('latin-1')}".endswith(f".{domain}") for domain in regex_rule.spared)
+
+
+def _is_for_client(regex_rule: RegexRule, client: bytes, group: str) -> bool:
+    address = ipaddress.ip_address(client_text(client))
+
+    def is_named(by: tuple[str, ...]) -> bool:
+        return group.casefold() in by or any(address in network for network in _networks(by))
+
+    return (not regex_rule.clients or is_named(regex_rule.clients)) and not is_named(regex_rule.other_clients)
+
+
+@lru_cache(4096)
+def _networks(clients: tuple[str, ...]) -> list[ipaddress.IPv4Network | ipaddress.IPv6Network]:
+    """Return those of a rule's clients that are networks. The others are the names of groups."""
+    networks = []
+    for text in clients:
+        with contextlib.suppress(ValueError):
+            networks.append(ipaddress.ip_network(text))
+    return networks

@@ -7,15 +7,15 @@ from shm.primitives cimport codes
 from shm.primitives.address cimport address_from
 from shm.primitives.address_set cimport has_address
 from shm.primitives.name cimport hash_name
-from workers.answering.blocking cimport (
-    ALLOWED, BLOCKED, UNDECIDED, UNLISTED, Match, Ruling, answer_blocked, check_lists, note_match,
-)
+from workers.answering.blocking cimport apply_lists
 from workers.answering.cache cimport answer_from_upstream, cache_key
+from workers.answering.chain cimport must_keep_chain
 from workers.answering.domain_table cimport NO_SERVERS
 from workers.answering.domains cimport apply_domain_rule
 from workers.answering.exchange cimport (
-    ALIASED, ANSWERED, STAGE_DEFERRED, STAGE_DROPPED, STAGE_INVALID, STAGE_LIMITED, STAGE_SECONDARY, STAGE_UNKNOWN,
-    STAGE_UNSUPPORTED, STAGE_UNTRUSTED, Context, Exchange, Outcome, Reason, is_paused, may_recurse,
+    ALIASED, ANSWERED, NOT_LOCAL, STAGE_CACHED, STAGE_DROPPED, STAGE_FORWARDED, STAGE_INVALID,
+    STAGE_LIMITED, STAGE_SECONDARY, STAGE_UNKNOWN, STAGE_UNSUPPORTED, STAGE_UNTRUSTED, Context, Exchange, Outcome, Reason,
+    is_paused, may_recurse,
 )
 from workers.answering.groups cimport NO_LISTS, ListSet, find_group
 from workers.answering.local cimport answer_locally
@@ -32,10 +32,11 @@ cdef void prepare(const Context* context, Exchange* exchange) noexcept nogil:
     cdef const Generation* generation = context.generation
     cdef int number
     exchange.parse_result = parse_query(exchange.packet, exchange.packet_size, &exchange.query)
-    exchange.group = find_group(&generation.groups, exchange.client)
+    exchange.member = exchange.client
+    if is_from_explain(generation, exchange):
+        exchange.member = address_from(exchange.query.explain + 16)
+    exchange.group = find_group(&generation.groups, exchange.member)
     if exchange.parse_result == codes.RCODE_NOERROR:
-        if is_from_explain(generation, exchange):
-            exchange.group = find_group(&generation.groups, address_from(exchange.query.explain + 16))
         exchange.lists = ListSet(NULL, 0, NO_LISTS) if is_paused(context, exchange.group) else exchange.group.lists
         hash_name(&exchange.query.name, &generation.key, generation.suffix_depths)
         prefetch_slot(&generation.names, &exchange.query.name)
@@ -73,8 +74,7 @@ cdef void decide(Context* context, Exchange* exchange) noexcept nogil:
     """Third pass: write the reply's records, and set the exchange's Reason."""
     cdef const Generation* generation = context.generation
     cdef const Query* query = &exchange.query
-    exchange.reason = Reason(STAGE_DROPPED, -1, False, -1, -1, -1, -1, -1, -1, -1, -1, False, False)
-    exchange.wants_refresh = exchange.stale = exchange.label_slot = 0
+    clear_result(exchange)
     if exchange.parse_result == UNANSWERABLE:
         return
     begin_reply(&exchange.reply, query, exchange.buffer, size_limit(exchange))
@@ -111,34 +111,51 @@ cdef inline bint is_over_group_limit(Context* context, const Exchange* exchange)
     return not is_from_explain(context.generation, exchange) and is_client_over_limit(context, exchange)
 
 
+cdef inline void clear_result(Exchange* exchange) noexcept nogil:
+    exchange.reason = Reason(STAGE_DROPPED, -1, False, -1, -1, -1, 0, -1, -1, -1, -1, -1, False, 0, False)
+    exchange.wants_refresh = exchange.stale = exchange.label_slot = 0
+
+
 cdef inline void resolve(Context* context, Exchange* exchange) noexcept nogil:
-    """Answer an ordinary query: from local data, the blocklists, a forwarding rule, or the cache or an upstream."""
-    cdef Outcome outcome = ALIASED
-    cdef Match match
-    exchange.subject, exchange.subject_offset, exchange.aliases = &exchange.query.name, codes.HEADER_SIZE, 0
-    while outcome == ALIASED:
-        outcome = answer_locally(context, exchange)
-    if outcome == ANSWERED:
-        return
+    """Answer an ordinary query, by following its chain of CNAMEs from one subject to the next."""
+    cdef int flags = exchange.reply.flags
+    exchange.may_leave_chain = True
+    while True:
+        exchange.subject, exchange.subject_offset, exchange.aliases = &exchange.query.name, codes.HEADER_SIZE, 0
+        exchange.is_allowed = exchange.has_left = exchange.left_protected = exchange.left_uncached = False
+        exchange.aliased_as = 0
+        while answer_subject(context, exchange) == ALIASED:
+            pass
+        if not (exchange.has_left and exchange.may_leave_chain and must_keep_chain(context, exchange)):
+            break
+        clear_result(exchange)
+        begin_reply(&exchange.reply, &exchange.query, exchange.buffer, size_limit(exchange))
+        exchange.reply.flags, exchange.may_leave_chain = flags, False
+    if exchange.aliased_as and (exchange.reason.stage == STAGE_CACHED or exchange.reason.stage == STAGE_FORWARDED):
+        exchange.reason.stage = exchange.aliased_as
+
+
+cdef inline Outcome answer_subject(Context* context, Exchange* exchange) noexcept nogil:
+    """Answer from local data, the client's lists, a forwarding rule, or the cache or an upstream."""
+    cdef Outcome outcome = answer_locally(context, exchange)
+    if outcome != NOT_LOCAL:
+        return outcome
     if exchange.aliases and not (may_recurse(context, exchange) and exchange.query.flags & codes.FLAG_RD):
-        return  # the client follows the CNAME itself
+        return ANSWERED  # the client follows the CNAME itself
     if not exchange.trusted:
         refuse(exchange, STAGE_UNTRUSTED, codes.EXTENDED_PROHIBITED)
-        return
-    cdef Ruling ruling = check_lists(context, exchange, exchange.subject, exchange.query.qtype, &match)
-    if ruling == UNDECIDED:
-        exchange.reason.stage = STAGE_DEFERRED
-        return
-    if ruling != UNLISTED:
-        note_match(exchange, &match)
-    if ruling == BLOCKED:
-        answer_blocked(context, exchange, &match)
-    elif apply_domain_rule(context, exchange):
-        return
-    elif exchange.servers != NO_SERVERS:
-        answer_from_upstream(context, exchange, ruling == ALLOWED)
-    elif not exchange.aliases:  # after local CNAMEs, the reply keeps them and is not refused
+        return ANSWERED
+    if exchange.lists.count and not exchange.is_allowed:
+        outcome = apply_lists(context, exchange)
+        if outcome != NOT_LOCAL:
+            return outcome
+    if apply_domain_rule(context, exchange):
+        return ANSWERED
+    if exchange.servers != NO_SERVERS:
+        return answer_from_upstream(context, exchange)
+    if not exchange.aliases:  # after CNAMEs, the reply keeps them and is not refused
         refuse(exchange, STAGE_UNKNOWN, codes.EXTENDED_NOT_AUTHORITATIVE)
+    return ANSWERED
 
 
 cdef inline void refuse(Exchange* exchange, int stage, int extended_error) noexcept nogil:

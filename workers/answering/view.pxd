@@ -8,7 +8,7 @@ from shm.primitives.siphash cimport HashKey
 from shm.routes.trie cimport Routing
 from workers.answering.domain_table cimport Domains, DomainTable
 from workers.answering.groups cimport Groups, GroupTable
-from workers.answering.regex_filter cimport Prefilter, RegexFilter
+from workers.answering.regex_filter cimport Prefilter
 
 
 cdef enum:  # shm.manifest.WhenAllDown
@@ -22,7 +22,9 @@ cdef struct RuleList:
     bint allows
     int mode
     bint forces_mode
+    bint precedes_rewrites  # a name that it has a rule for is not rewritten
     uint16_t label_slot
+    uint16_t rewrite_slot
     Records ipv4
     Records ipv6
 
@@ -45,9 +47,12 @@ cdef struct Generation:
     HashKey key
     uint64_t suffix_depths  # a mask of the depths at which any table probes a name's suffixes
     Table names
+    bint has_names
     RuleList* lists
     int list_count
-    const Prefilter* regex_rules
+    const Prefilter* regex_rules[3]  # by Purpose
+    bint has_rewrites  # any list has
+    bint has_address_rules
     Route* routes
     size_t route_count
     const uint64_t* zones
@@ -59,6 +64,7 @@ cdef struct Generation:
     bint forwards
     uint64_t salt
     const Domains* domains
+    AddressSet private_addresses  # those that rebinding protection drops
     Groups groups
     uint8_t explain_token[16]
     uint64_t response_interval  # in nanoseconds; 0 for no limit
@@ -79,12 +85,13 @@ cdef class View:
     cdef readonly NameTable names
     cdef readonly list journal
     cdef dict mapped, compiled
-    cdef RegexFilter regex_rules
+    cdef list regex_filters
     cdef DomainTable domains
     cdef GroupTable groups
 
     cdef object map(self, path, kind, View previous)
     cdef int add_lists(self, directory, View previous) except -1
+    cdef int add_regex_rules(self, View previous) except -1
     cdef int add_groups(self, directory, View previous) except -1
     cdef int add_forwarding(self, View previous) except -1
     cdef int add_routes(self, directory, View previous) except -1

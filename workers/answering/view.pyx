@@ -10,7 +10,7 @@ from shm.names.journal import FORMAT as JOURNAL_FORMAT
 from shm.names.serials import FORMAT as SERIALS_FORMAT
 from shm.routes.writer import POPS_FORMAT, PopsHead
 from shm.segment import Segment, SegmentError
-from workers.answering.regex_matcher import Matcher, RegexSet
+from workers.answering.regex_matcher import NO_REGEXES, Matcher, compile_by_purpose
 
 from libc.stdint cimport uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
@@ -26,7 +26,7 @@ from shm.primitives.records cimport records_of
 from shm.routes.trie cimport Router, RouteTable
 from workers.answering.domain_table cimport GENERAL_ID, NO_SERVERS, DomainTable
 from workers.answering.groups cimport GroupTable
-from workers.answering.regex_filter cimport RegexFilter
+from workers.answering.regex_filter cimport FOR_ADDRESSES, FOR_REWRITES, PURPOSES, RegexFilter
 
 
 cdef class View:
@@ -51,6 +51,7 @@ cdef class View:
         open_journal = partial(open_arrays, JOURNAL_FORMAT, 0)
         self.journal = [self.map(directory / each, open_journal, previous) for each in manifest.journal]
         generation.names = self.names.table
+        generation.has_names = generation.names.nodes_size or generation.names.base != NULL
         generation.suffix_depths = generation.names.ancestor_depths
         generation.soa = records_of(manifest.soa)
         generation.block_soa = records_of(manifest.block_soa)
@@ -61,6 +62,7 @@ cdef class View:
         generation.has_one_pointer = manifest.has_one_pointer
         self.add_groups(directory, previous)
         self.add_lists(directory, previous)
+        self.add_regex_rules(previous)
         self.add_routes(directory, previous)
         self.add_serials(directory, previous)
         fill_set(&generation.trusted, manifest.trusted)
@@ -77,6 +79,7 @@ cdef class View:
         free(self.generation.routes)
         free(self.generation.trusted.ranges)
         free(self.generation.secondaries.ranges)
+        free(self.generation.private_addresses.ranges)
 
     def pops(self, route_number):
         return self.mapped[self.manifest.routes[route_number].pops].head(PopsHead)
@@ -92,8 +95,8 @@ cdef class View:
     def domain_rule(self, number):
         return self.domains.rules[number]
 
-    def regex_rule(self, list_number, regex_number):
-        return self.regex_rules.matcher.lists[list_number][0].regex_rules[regex_number]
+    def regex_rule(self, purpose, list_number, regex_number):
+        return self.regex_filters[purpose].matcher.lists[list_number][0].regex_rules[regex_number]
 
     cdef object map(self, path, kind, View previous):
         """Return the segment at `path`, opening it with `kind` unless this view or the previous one has it already."""
@@ -110,16 +113,30 @@ cdef class View:
             rules.index = index.index
             rules.allows, rules.mode, rules.forces_mode = entry.allows, entry.mode, entry.forces_mode
             rules.ipv4, rules.ipv6 = records_of(entry.ipv4), records_of(entry.ipv6)
-            rules.label_slot = entry.label_slot % LABEL_SLOTS
-            self.generation.suffix_depths |= rules.index.below_depths
+            rules.label_slot, rules.rewrite_slot = entry.label_slot % LABEL_SLOTS, entry.rewrite_slot % LABEL_SLOTS
+            rules.precedes_rewrites = entry.allows or entry.position < 0
+            self.generation.suffix_depths |= rules.index.below_depths | rules.index.rewrite_below_depths
+            self.generation.has_rewrites |= rules.index.rewrite_self_depths | rules.index.rewrite_below_depths != 0
+            self.generation.has_address_rules |= rules.index.network_filter != NULL
             self.generation.list_count += 1
             known = previous and previous.compiled.get(entry.segment)
-            self.compiled[entry.segment] = known or (RegexSet(index.regex_rules) if index.regex_rules else NO_REGEXES)
-        sets = [(self.compiled[entry.segment], entry.allows) for entry in self.manifest.lists]
-        inputs = sets, self.groups.list_sets
-        unchanged = previous and previous.regex_rules.matcher.inputs == inputs  # if so, the cached verdicts stay valid
-        self.regex_rules = previous.regex_rules if unchanged else RegexFilter(Matcher(*inputs))
-        self.generation.regex_rules = &self.regex_rules.prefilter
+            self.compiled[entry.segment] = known or compile_by_purpose(index.regex_rules)
+        return 0
+
+    cdef int add_regex_rules(self, View previous) except -1:
+        cdef RegexFilter regex_filter
+        cdef int purpose
+        self.regex_filters = []
+        for purpose in range(<int>PURPOSES):
+            sets = [(self.compiled[entry.segment][purpose], entry.allows) for entry in self.manifest.lists]
+            inputs = sets, self.groups.list_sets, self.groups.names
+            is_same = previous and previous.regex_filters[purpose].matcher.inputs == inputs  # its verdicts stay valid
+            regex_filter = previous.regex_filters[purpose] if is_same else RegexFilter(Matcher(*inputs))
+            self.regex_filters.append(regex_filter)
+            self.generation.regex_rules[purpose] = &regex_filter.prefilter
+            if any([compiled is not NO_REGEXES for compiled, _ in sets]):
+                self.generation.has_rewrites |= purpose == FOR_REWRITES
+                self.generation.has_address_rules |= purpose == FOR_ADDRESSES
         return 0
 
     cdef int add_groups(self, directory, View previous) except -1:
@@ -146,6 +163,7 @@ cdef class View:
         generation.domains = &self.domains.table
         generation.forwards = forwarding is not None
         generation.salt = forwarding.salt if forwarding else 0
+        fill_set(&generation.private_addresses, forwarding.private_addresses if forwarding else [])
         return 0
 
     cdef int add_routes(self, directory, View previous) except -1:
@@ -192,6 +210,3 @@ def open_arrays(form, count, path):
     if len(segment.arrays) != count:
         raise SegmentError(f"{path}: damaged: it has the wrong number of arrays")
     return segment
-
-
-NO_REGEXES = RegexSet([])

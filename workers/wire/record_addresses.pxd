@@ -21,13 +21,13 @@ cdef struct RecordAddresses:
     Cursor parameters  # those that follow that hint
 
 
-cdef inline RecordAddresses addresses_of(const Record* record) noexcept nogil:
+cdef inline RecordAddresses addresses_of(int rtype, Cursor rdata) noexcept nogil:
     cdef RecordAddresses found = RecordAddresses(cursor_over(NULL, 0), 4, cursor_over(NULL, 0))
     cdef size_t length
-    if record.type == codes.TYPE_A or record.type == codes.TYPE_AAAA:
-        found.addresses, found.size = record.rdata, 4 if record.type == codes.TYPE_A else 16
-    elif record.type == codes.TYPE_HTTPS or record.type == codes.TYPE_SVCB:
-        found.parameters = record.rdata
+    if rtype == codes.TYPE_A or rtype == codes.TYPE_AAAA:
+        found.addresses, found.size = rdata, 4 if rtype == codes.TYPE_A else 16
+    elif rtype == codes.TYPE_HTTPS or rtype == codes.TYPE_SVCB:
+        found.parameters = rdata
         take(&found.parameters, 2)
         length = take_u8(&found.parameters)
         while 0 < length < codes.POINTER >> 8:
@@ -55,7 +55,7 @@ cdef inline bint take_address(RecordAddresses* found, uint128_t* address) noexce
 
 cdef inline bint has_address_of(const AddressSet* addresses, const Record* record) noexcept nogil:
     """Return whether the set has any of the record's addresses."""
-    cdef RecordAddresses found = addresses_of(record)
+    cdef RecordAddresses found = addresses_of(record.type, record.rdata)
     cdef uint128_t address
     while take_address(&found, &address):
         if has_address(addresses, address):

@@ -68,6 +68,8 @@ def _built_in(config: Config, root: DomainRule) -> Iterator[DomainRule]:
     ):
         yield replace(rule, domains=[domain for domain in rule.domains if domain not in written])
 
+    if forward.private_names == "always":
+        return
     private = replace(root, protects=False, is_built_in=not (root.has_all_names or root.servers == Servers.NONE))
     if root.servers == Servers.GENERAL:
         private = replace(private, servers=Servers.NONE if forward.private_names == "never" else Servers.PRIVATE)

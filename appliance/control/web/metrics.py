@@ -91,6 +91,8 @@ class _Metrics(Collector):
         yield _family(
             "shardns_blocked_total", "Block answers.", [([n], c) for (kind, n), c in labelled if kind == "list"], "list"
         )
+        rewritten = [([name], count) for (kind, name), count in labelled if kind == "rewrites" and count]
+        yield _family("shardns_rewritten_total", "Answers that a list rewrote.", rewritten, "list")
         yield _family(
             "shardns_pop_answers_total",
             "Routed answers.",
