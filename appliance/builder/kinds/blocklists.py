@@ -29,15 +29,17 @@ class IndexBlocklist(Job):
     hash_key: bytes
     had_rules: bool  # its last good version has rules, so a version without any is suspect
     may_be_empty: bool
+    is_for_sets: bool = False
 
     def run(self, progress: Progress) -> Built:
         path = Path(self.path)
         with BlockIndexWriter(path, self.hash_key, progress=lambda done: progress(f"indexed {done:.0%}")) as writer:
-            rules = Rules(writer, self.match)
+            rules = Rules(writer, self.match, self.is_for_sets)
             for document in self.documents:
                 read_list(document, self.format, rules, path.parent, progress)
-            writer.finish(rules.regex_rules)
-        count = writer.names + len(rules.regex_rules)
+            regex_rules = rules.regex_rules
+            writer.finish(regex_rules)
+        count = writer.names + len(regex_rules)
         if self.had_rules and not count and (skip := rules.first_unusable):  # say, an error message in the list's place
             raise SourceError(f"{skip.source}:{skip.line}: {skip.reason}, and no line makes a rule")
         if self.had_rules and not count and not self.may_be_empty:
@@ -49,6 +51,7 @@ class IndexBlocklist(Job):
 
 class ListSource(Source):
     kind = "blocklist"
+    parser_version = 2
     may_be_huge = True
 
     def __init__(
@@ -94,6 +97,7 @@ class Blocklists(Kind):
             label_slot=draft.label_slot("list", name) if settings.action == "block" else 0,
             position=max(position, -1),
             everyone=settings.everyone,
+            rewrite_slot=draft.label_slot("rewrites", name) if settings.action == "block" and position >= 0 else 0,
         )
 
 

@@ -4,17 +4,24 @@ from collections.abc import Iterable
 
 import msgspec
 
+from appliance.builder.compile.job import Job
 from appliance.builder.kinds.blocklists import ListSource
 from appliance.builder.plan.kind import Draft, Kind, ManifestFields
-from appliance.builder.plan.source import Source
+from appliance.builder.plan.source import NewVersion, Source
 from appliance.config.schema import Config
 from appliance.config.values import Location
 from shm.manifest import SetEntry
 
 
-def _domains_source(location: Location) -> Source:
+class DomainsSource(ListSource):
     """A source of domains is read and indexed as a blocklist whose every name covers its subdomains."""
-    return ListSource(location, "subdomains", "auto")
+
+    def __init__(self, location: Location) -> None:
+        super().__init__(location, "subdomains", "auto")
+        self.recipe = (b"sets",)
+
+    def job(self, new: NewVersion) -> Job:
+        return msgspec.structs.replace(super().job(new), is_for_sets=True)
 
 
 class FirewallSets(Kind):
@@ -24,12 +31,12 @@ class FirewallSets(Kind):
 
     @staticmethod
     def sources(config: Config) -> Iterable[Source]:
-        return [_domains_source(location) for settings in config.ipset for location in settings.sources]
+        return [DomainsSource(location) for settings in config.ipset for location in settings.sources]
 
     async def publish(self, draft: Draft) -> ManifestFields:
         sets = []
         for settings, domains in zip(self.config.ipset, self._domains, strict=True):
-            segments = (draft.segment_of(_domains_source(location).key) for location in settings.sources)
+            segments = (draft.segment_of(DomainsSource(location).key) for location in settings.sources)
             sets.append(
                 SetEntry(
                     backend=settings.backend,

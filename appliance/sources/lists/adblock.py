@@ -1,13 +1,16 @@
-"""Parses the rules of AdGuard and Adblock lists that apply to domain names."""
+"""Parses the rules of AdGuard and Adblock lists that apply to names, and to the addresses in answers."""
 
 import re
-from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from appliance.errors import quoted
-from appliance.sources.domain_names import parse_name, parse_type
+from appliance.sources.domain_names import parse_name
 from appliance.sources.lists import plain
+from appliance.sources.lists.modifiers import Modifiers, read_modifiers
+from appliance.sources.lists.networks import network_in
 from appliance.sources.lists.rules import Rules
-from shm.blocklist.rules import Kind, RegexRule
+from shm.blocklist.rules import Kind, Rule
 from shm.primitives.wire_names import name_text
 
 MAX_GLOB = 255  # characters; no name is longer
@@ -15,21 +18,15 @@ MAX_GLOB = 255  # characters; no name is longer
 MARKS = re.compile(r"@@|[|/]|://|\[[Aa]dblock|\S*?(?:[$^]|#[@?%]*#)|(?!\*\.[^*]*$)[^\s#]*\*")
 
 _COSMETIC = re.compile(r"#@?[$?%]*#|\$@?\$")
-_MODIFIERS = re.compile(r"(.*)\$([\w~].*)")
+_GLOB_AND_MODIFIERS = re.compile(r"([^$]*)\$([\w~].*)")
+_REGEX_AND_MODIFIERS = re.compile(r"(/.*/|/[^$]*)\$([\w~].*)(?<!/)")
+_ANCHORED = re.compile(r"(?:\|\||\|?://|\|)?([^|^]*)(?:\^[*|]?|\|)?")
 _GLOB = re.compile(r"(?P<start>\|\||\|?://|\|)?(?P<body>[^|^/:?=&#%;,~\s\\()\[\]]*)(?P<end>\^[*|]?|\|)?")
 _PLAIN = re.compile(r"(\*\.)?[^*|^$@/.]+((\.[^*|^$@/.]+)+\.?)?")
 _HOSTS_LINE = re.compile(r"(?:\d+(?:\.\d+){3}|[\da-fA-F]*:[\da-fA-F:.]+(?:%\S*)?)\s+[^\s#]")
 _DOTTED_DOMAIN = re.compile(r"(?:\.[\w-]+){2,}")
 _DOTTED_NOTE = "in an Adblock list, a rule such as .ads.example is a glob that leaves out ads.example itself"
 _FEWEST_CHARACTERS = 3  # a shorter glob is a mistake, and would block nearly everything
-
-
-class _Conditions(NamedTuple):
-    """What the modifiers $dnstype and $denyallow restrict a rule to. The fields are the last three of RegexRule."""
-
-    types: tuple[int, ...] = ()
-    other_types: tuple[int, ...] = ()
-    spared: tuple[str, ...] = ()
 
 
 def parse_own_line(text: str, rules: Rules) -> None:
@@ -49,39 +46,37 @@ def parse_line(text: str, rules: Rules) -> None:
         plain.parse_line(text, rules)
         return
     text = re.split(r"\s#", text, maxsplit=1)[0].rstrip()
-    expression, kind, conditions = text.removeprefix("@@"), Kind.CANCELLABLE, _Conditions()
-    if text.startswith("@@"):
-        kind |= Kind.ALLOW
-    # Modifiers contain no slash, so the search for them starts after the last one.
-    if parts := _MODIFIERS.fullmatch(expression, expression.rfind("/") + 1):
-        expression = expression[: parts.end(1)]
-        kind, conditions = _read_modifiers(parts[2], kind)
+    expression, modifiers = text.removeprefix("@@"), Modifiers(Kind.CANCELLABLE | Kind.ALLOW * text.startswith("@@"))
+    if parts := (_REGEX_AND_MODIFIERS if expression.startswith("/") else _GLOB_AND_MODIFIERS).fullmatch(expression):
+        expression, modifiers = parts[1], read_modifiers(parts[2], modifiers.kind)
     if len(expression) > 2 and expression[0] == expression[-1] == "/":
-        rules.add_regex(text, expression[1:-1], kind, *conditions)
-    else:
-        _add_glob(text, expression, kind, conditions, rules)
+        rules.add_regex(
+            modifiers.regex_rule(text, expression[1:-1]), modifiers.answer, not modifiers.kind & Kind.REWRITES
+        )
+    elif not _add_network(text, expression, modifiers, rules):
+        _add_glob(text, expression, modifiers, rules)
         if _DOTTED_DOMAIN.fullmatch(text) and not any(_DOTTED_NOTE in note for note in rules.notes):
             rules.notes.append(f"{quoted(text)}: {_DOTTED_NOTE}; for the domain and all below it, write ||ads.example^")
 
 
-def _read_modifiers(text: str, kind: int) -> tuple[int, _Conditions]:
-    """Parse the modifiers after a rule's `$`. Returns `kind` with their bits added, and their conditions."""
-    types, other_types, spared = set[int](), set[int](), set[str]()
-    for modifier in text.split(","):
-        name, _, value = modifier.strip().lower().partition("=")
-        if name in ("important", "badfilter") and not value:
-            kind |= Kind.IMPORTANT if name == "important" else Kind.CANCELS
-        elif name == "dnstype":
-            for each in value.split("|"):
-                (other_types if each.startswith("~") else types).add(parse_type(each.removeprefix("~")))
-        elif name == "denyallow":
-            spared.update(name_text(parse_name(each)) for each in value.split("|"))
-        else:
-            raise ValueError(f"the modifier {quoted('$' + name)} is not implemented")
-    return kind, _Conditions(tuple(sorted(types)), tuple(sorted(other_types)), tuple(sorted(spared)))
+def _add_network(text: str, expression: str, modifiers: Modifiers, rules: Rules) -> bool:
+    """Add the rule and return True if it is for an address or a network."""
+    anchored = _ANCHORED.fullmatch(expression)
+    if not (anchored and (network := network_in(anchored[1], may_be_glob=True))):
+        return False
+    if modifiers.kind & Kind.REWRITES:
+        raise ValueError(f"{quoted(text)} rewrites an address, and only names can be rewritten")
+    if not modifiers.has_conditions:
+        rules.add_network(network, modifiers.kind)
+    elif network.num_addresses > 1:
+        raise ValueError(f"{quoted(text)} is for a network, which can have only $important and $badfilter")
+    else:
+        regex_rule = modifiers.regex_rule(text, f"^{re.escape(str(network[0]))}$", f".{network[0]}\0".encode())
+        rules.add_regex_rule(replace(regex_rule, for_names=False, for_addresses=True), len(regex_rule.regex))
+    return True
 
 
-def _add_glob(text: str, expression: str, kind: int, conditions: _Conditions, rules: Rules) -> None:
+def _add_glob(text: str, expression: str, modifiers: Modifiers, rules: Rules) -> None:
     """Add a rule that is not a /regex/.
 
     A plain name with both anchors and no conditions goes into the index. Any other glob becomes a regex rule.
@@ -90,20 +85,25 @@ def _add_glob(text: str, expression: str, kind: int, conditions: _Conditions, ru
     if not glob:
         raise ValueError(f"{quoted(text)} is a rule for URLs, not names")
     start, body, end = glob["start"], glob["body"], glob["end"]
-    if start and end and body and "*" not in body and not any(conditions):
-        rules.add(body, kind | (Kind.SUBTREE if start == "||" else Kind.SELF))
+    if start and end and body and "*" not in body and not modifiers.has_conditions:
+        _, mode, own = modifiers.answer or Rule(0)
+        rules.add(body, modifiers.kind | (Kind.SUBTREE if start == "||" else Kind.SELF), mode, own)
         return
     body = ".".join(_ascii_label(label) for label in body.split("."))
     if len(body) > MAX_GLOB:
         raise ValueError(f"{quoted(text)} is longer than the limit of {MAX_GLOB} characters for a glob")
-    if len(body.replace("*", "")) < _FEWEST_CHARACTERS and not any(conditions):
+    if len(body.replace("*", "")) < _FEWEST_CHARACTERS and not modifiers.has_conditions:
         raise ValueError(f"{quoted(text)} would match nearly every name")
-    if re.fullmatch(r"[\d*]+\.[\d.*]*", body):
+    is_for_addresses = bool(re.fullmatch(r"[\d*]+\.[\d.*]*", body)) and any(map(str.isdigit, body))
+    if is_for_addresses and (modifiers.kind & Kind.REWRITES or rules.is_for_sets):
         raise ValueError(f"{quoted(text)} is a rule for addresses, not names")
     regex = ".*".join(piece.replace(".", r"\.") for piece in body.split("*"))
+    start = "|" if is_for_addresses else start
     regex = (r"(?:^|\.)" if start == "||" else "^" if start else "") + regex + ("$" if end else "")
     literal = max((("." if start else "") + body + ("\0" if end else "")).split("*"), key=len)
-    rules.add_regex_rule(RegexRule(text, regex, literal.encode(), kind, *conditions), len(regex))
+    regex_rule = modifiers.regex_rule(text, regex, literal.encode())
+    regex_rule = replace(regex_rule, for_names=not is_for_addresses, for_addresses=is_for_addresses)
+    rules.add_regex_rule(regex_rule, len(regex), modifiers.answer)
 
 
 def _ascii_label(label: str) -> str:

@@ -15,7 +15,7 @@ from appliance.sources.domain_names import parse_address
 from appliance.sources.lists.rules import Rules, parse_listed
 from appliance.sources.lists.scan import add_common_row
 from appliance.sources.text import SQLITE_MAGIC, Document, SourceError, is_database, read_bytes
-from shm.blocklist.rules import Kind
+from shm.blocklist.rules import Kind, RegexRule
 
 _NAME_TABLES = {
     **dict.fromkeys(("domain", "domain_ips", "block_wildcard"), Kind.SUBTREE),
@@ -122,7 +122,7 @@ def _read_table(database: sqlite3.Connection, table: str, rules: Rules, progress
             if not first:
                 raise ValueError(f"its {wanted[0]} is empty")
             if kind is None:
-                rules.add_regex(_text(first), _text(first), 0)
+                rules.add_regex(RegexRule(_text(first), _text(first), b"", 0))
             elif not (add_common_row(first, cells, index, bare) or add_common_row(first, [], index, number(*cells))):
                 name = _text(first).removeprefix("*.").removeprefix(".") if kind & Kind.BELOW else _text(first)
                 rules.index.add(parse_listed(name), number(*cells))

@@ -1,4 +1,4 @@
-"""Parses blocklists made of dnsmasq's `address=`, `local=` and `server=` lines."""
+"""Parses dnsmasq's `address=`, `local=` and `server=` lines, and for sets `ipset=` and `nftset=` lines."""
 
 import ipaddress
 import re
@@ -9,7 +9,9 @@ from shm.blocklist.rules import Kind, Mode
 
 MARKS = re.compile(r"(?:--)?[a-zA-Z-]+\s*=")
 
-_RULE = re.compile(r"(?:--)?(address|local|server)\s*=\s*/(.*)/([^/\s]*)(?:\s+#.*)?", re.IGNORECASE)
+_RULE = re.compile(
+    r"(?:--)?(address|local|server|ipset|nftset)\s*=\s*/(.*)/((?:[^/\s]|(?<=,) +)*)(?:\s+#.*)?", re.IGNORECASE
+)
 
 
 def parse_line(text: str, rules: Rules) -> None:
@@ -18,14 +20,18 @@ def parse_line(text: str, rules: Rules) -> None:
         raise ValueError(f"{quoted(text)} is not address=, local= or server= with a /domain/")
     directive, domains, target = parts[1].lower(), parts[2].split("/"), parts[3]
     addresses: tuple[bytes, ...] = ()
-    if directive == "address" and target not in ("", "#"):
+    allows = directive in ("server", "local") and target == "#"
+    if directive in ("ipset", "nftset"):
+        if not rules.is_for_sets:
+            raise ValueError(f"{quoted(text)} fills a set; make the file a source of an [[ipset]]")
+    elif directive == "address" and target not in ("", "#"):
         addresses = own_address(target)
-    elif directive != "address" and target and not _is_sinkhole(target):
+    elif directive != "address" and target and not allows and not _is_sinkhole(target):
         raise ValueError(f"{quoted(text)} forwards to a server, and a blocklist sets no upstream")
     for domain in domains:
         kind = Kind.BELOW if domain.startswith("*.") else Kind.SUBTREE
         name = domain.removeprefix("*").removeprefix(".") if domain.startswith(("*.", ".")) else domain
-        rules.add(name, kind, Mode.OF_LIST if target else Mode.NXDOMAIN, addresses)
+        rules.add(name, kind | Kind.ALLOW * allows, Mode.OF_LIST if target else Mode.NXDOMAIN, addresses)
 
 
 def _is_sinkhole(target: str) -> bool:

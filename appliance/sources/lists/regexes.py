@@ -1,6 +1,7 @@
 """Validates a regex rule, and finds a literal that every match contains, so that most names can skip the regex."""
 
 import re
+from typing import NamedTuple
 
 from appliance.errors import quoted
 from workers.answering.regex_matcher import re2_options
@@ -20,13 +21,19 @@ _TOKEN = re.compile(
       | .""",
     re.VERBOSE | re.ASCII | re.DOTALL,
 )
+_ESCAPE_OR_COUNT = re.compile(r"\\[a-ce-zA-Z]|\{[\d,]*}")
+_UNRELATED_ADDRESSES = (b"1.1.1.1", b"93.184.216.34", b"203.100.113.255")
 
 
-def check_regex(regex: str) -> tuple[bytes, int]:
-    """Return a regex's longest required literal, and the size of its RE2 program.
+class Checked(NamedTuple):
+    literal: bytes  # the longest that every match contains
+    size: int  # of its RE2 program
+    for_names: bool
+    for_addresses: bool
 
-    Raises ValueError if RE2 refuses the regex, if it is past a limit, or if it can match no name.
-    """
+
+def check_regex(regex: str, may_be_for_addresses: bool = False) -> Checked:
+    """Raises ValueError if RE2 refuses the regex, if it is past a limit, or if it can match no name or address."""
     import re2
 
     if len(regex) > MAX_LENGTH:
@@ -34,16 +41,30 @@ def check_regex(regex: str) -> tuple[bytes, int]:
     if not regex.isascii():
         raise ValueError(f"{quoted(regex)} is not ASCII, as names in queries are; write xn-- labels")
     try:
-        size = re2.compile(regex.encode(), re2_options(2**20)).programsize
+        compiled = re2.compile(regex.encode(), re2_options(2**20))
     except re2.error as error:
         cause = error.args[0].decode(errors="replace") if isinstance(error.args[0], bytes) else error.args[0]
         raise ValueError(f"RE2 refuses {quoted(regex)}: {cause[:80]}") from None
-    if size > MAX_PROGRAM:
+    if compiled.programsize > MAX_PROGRAM:
         raise ValueError(f"{quoted(regex)} is too complex: its program is past the limit of size {MAX_PROGRAM}")
     literals = required_literals(regex)
-    if any("/" in literal or ":" in literal for literal in literals):
+    for_names = not any("/" in literal or ":" in literal for literal in literals)
+    for_addresses = may_be_for_addresses and _spells_addresses(regex, "".join(literals))
+    for_addresses = for_addresses and not all(
+        map(compiled.search, _UNRELATED_ADDRESSES)
+    )  # that would block all answers
+    if not (for_names or for_addresses):
         raise ValueError(f"{quoted(regex)} is a rule for URLs, not names")
-    return max(literals, key=len).encode(), size
+    return Checked(max(literals, key=len).encode(), compiled.programsize, for_names, for_addresses)
+
+
+def _spells_addresses(regex: str, required: str) -> bool:
+    """Whether the regex requires a part of an address and nothing else, or else has digits and dots but no letters."""
+    if not re.fullmatch(r"[\d.\0]*|[\da-f.\0]*:[\da-f:.\0]*", required):
+        return False
+    bare = _ESCAPE_OR_COUNT.sub("", regex).replace(r"\d", "0")
+    has_only_numbers = bool(re.search(r"\d", bare)) and r"\." in bare and not re.search("[a-zA-Z]", bare)
+    return has_only_numbers or bool(re.search(r"\d\.|\w:", required))
 
 
 def required_literals(regex: str) -> list[str]:

@@ -1,17 +1,20 @@
-"""Parses response policy zones (RPZ). Only QNAME triggers are supported."""
+"""Parses response policy zones (RPZ). The triggers may be names, or the addresses in answers."""
 
 import re
 
 from appliance.errors import quoted
+from appliance.sources.lists.modifiers import parse_target
+from appliance.sources.lists.networks import Network, parse_network
 from appliance.sources.lists.rules import Rules, own_address
-from shm.blocklist.rules import Kind, Mode
+from shm.blocklist.rules import Kind, Mode, Rule
 
 MARKS = re.compile(
     r"^(?:\$(?:TTL|ORIGIN)\s|(?:[^\s#!;]\S*)?(?:[ \t]+(?:\d\w*|IN))*[ \t]+(?:SOA|CNAME|A(?:AAA)?(?=[ \t]+[\d:]))[ \t])",
     re.IGNORECASE | re.MULTILINE,
 )
 
-_OTHER_TRIGGERS = (".rpz-ip", ".rpz-nsip", ".rpz-nsdname", ".rpz-client-ip")
+_ADDRESS_TRIGGER = ".rpz-ip"
+_OTHER_TRIGGERS = (".rpz-nsip", ".rpz-nsdname", ".rpz-client-ip")
 _ACTIONS = {
     ".": (0, Mode.NXDOMAIN),
     "*.": (0, Mode.NODATA),
@@ -65,13 +68,31 @@ class Zone:
         if len(rest) != 2 or rest[0] not in ("cname", "a", "aaaa") or self._owner == self._apex:
             raise ValueError(f"{quoted(' '.join(words).strip())} is not a CNAME, A or AAAA record of a trigger")
         if trigger.removesuffix(".").endswith(_OTHER_TRIGGERS):
-            raise ValueError(f"{quoted(trigger)} is not a name trigger")
-        name, reach = trigger.removeprefix("*."), Kind.BELOW if trigger.startswith("*.") else Kind.SELF
-        if rest[0] != "cname":
-            rules.add(name, reach, addresses=own_address(rest[1]))
-        # A CNAME from the trigger to itself is the old way to write rpz-passthru.
-        elif rest[1] in _ACTIONS or rest[1].removesuffix(".") == trigger:
-            kind, mode = _ACTIONS.get(rest[1], _ACTIONS["rpz-passthru."])
-            rules.add(name, reach | kind, mode)
+            raise ValueError(f"{quoted(trigger)} is not a trigger for a name or for an address in an answer")
+        kind, mode, own = self._action(trigger, *rest)
+        if trigger.removesuffix(".").endswith(_ADDRESS_TRIGGER):
+            rules.add_network(_network(trigger.removesuffix(".").removesuffix(_ADDRESS_TRIGGER)), kind, mode, own)
         else:
-            raise ValueError(f"rewriting to {quoted(rest[1])} is not implemented")
+            rules.add(
+                trigger.removeprefix("*."), kind | (Kind.BELOW if trigger.startswith("*.") else Kind.SELF), mode, own
+            )
+
+    def _action(self, trigger: str, rtype: str, data: str) -> Rule:
+        if rtype != "cname":
+            return Rule(0, Mode.OF_LIST, own_address(data))
+        # A CNAME from the trigger to itself is the old way to write rpz-passthru.
+        if data in _ACTIONS or data.removesuffix(".") == trigger:
+            return Rule(*_ACTIONS.get(data, _ACTIONS["rpz-passthru."]))
+        if data.startswith("rpz-") and data.count(".") <= 1:
+            raise ValueError(f"the action {quoted(data)} is not implemented")
+        return Rule(0, Mode.ALIAS, (parse_target(self._absolute(data)),))
+
+
+def _network(trigger: str) -> Network:
+    """Parse a prefix length and an address, whose labels are in reverse order and have `zz` for `::`."""
+    length, *labels = trigger.split(".")
+    is_ipv4 = len(labels) == 4 and "zz" not in labels
+    address = ".".join(labels[::-1]) if is_ipv4 else re.sub(":?zz:?", "::", ":".join(labels[::-1]))
+    if not length.isdecimal():
+        raise ValueError(f"{quoted(trigger)} does not begin with a prefix length")
+    return parse_network(f"{address}/{length}")
