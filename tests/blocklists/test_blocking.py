@@ -55,10 +55,11 @@ PASSED = ["a.hosts", "a.plain", "notwild", "cosmetic", "two", "words"]
 def test_forms():
     blocker = Answerer(ONE_LIST, rules=RULES)
     assert [name for name in BLOCKED + PASSED if blocker.lookup(f"{name}.test") == ["0.0.0.0"]] == BLOCKED
-    for name in ("localhost", "a.localhost", "localhost.localdomain", "broadcasthost", "0.0.0.0", "test"):
+    assert blocker.lookup("localhost") == blocker.lookup("a.localhost") == ["127.0.0.1"]
+    for name in ("localhost.localdomain", "broadcasthost", "0.0.0.0", "test"):
         assert blocker.lookup(name) == "REFUSED"
     built = blocker.feeds[0].latest
-    assert (built.rules, [skip.line for skip in built.samples]) == (9, [2, 3, 4, 5, 6, 7, 14, 16, 17, 18])
+    assert (built.rules, [skip.line for skip in built.samples]) == (10, [2, 3, 4, 5, 6, 7, 14, 16, 18])
 
 
 @pytest.mark.parametrize(
@@ -98,7 +99,7 @@ def test_local_data_comes_first_and_strangers_get_no_block_answers():
 def test_a_regex_rule_for_every_name_spares_only_localhost():
     blocker = Answerer(ONE_LIST, rules="/^[a-z.]*$/")
     names = ["localhost", "localhost.localdomain", "localhost.localdomaim", "a.test"]
-    assert [blocker.lookup(name) for name in names] == [*2 * ["REFUSED"], *2 * [["0.0.0.0"]]]
+    assert [blocker.lookup(name) for name in names] == [["127.0.0.1"], "REFUSED", *2 * [["0.0.0.0"]]]
 
 
 def test_regex_rules_whose_literals_begin_alike():

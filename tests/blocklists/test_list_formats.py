@@ -57,7 +57,7 @@ FORMATS = {
     "adblock regexes": (
         "/^ad\\d+\\./\n/(foo|bar)\\.test$/\n@@/^ad7/\n/(?=x)/\n/^https?:\\/\\/a/\n/local/\n/a$/$dnstype=MX",
         """AD12.test sunk; x.ad1.test passed; xbar.test sunk; bar.test.x passed; ad77.test passed; locale.test sunk
-        localhost passed; a.localhost passed; localhost.localdomain passed; x.a/MX NODATA; x.a passed""",
+        localhost 127.0.0.1; a.localhost 127.0.0.1; localhost.localdomain passed; x.a/MX NODATA; x.a passed""",
         [4, 5],
     ),
     "adblock modifiers": (
@@ -68,21 +68,22 @@ FORMATS = {
         """a.test sunk; b.a.test passed; c.test passed; d.test sunk; e.test passed; e.test/AAAA ::; x.e.test/TXT NODATA
         f.test passed; f.test/MX NODATA; x.top sunk; top passed; good.top passed; x.fine.top passed; xgood.top sunk
         g1.test passed; h.test passed; i.test passed; k.test sunk""",
-        [13, 14, 15],
+        [13, 15],
     ),
     "browser rules": (
         """||a.test^\nb.test##.ad\nb.test#@#.ad\nb.test#?#a:has(b)\n||b.test/ads^\n/banner/*.gif\n||b.test^*/x
         |https://b.test^\nb.test$$script\n||b.test^$domain=c.test\n||192.0.2.\n||192.0.2.1^""",
         "a.test sunk; b.test passed; banner.gif passed; 192.0.2.1.in-addr.arpa passed",
-        range(2, 13),
+        range(2, 11),
     ),
     "dnsmasq": (
         """address=/a.test/#\naddress=/b.test/c.test/192.0.2.1 # note\naddress=/b.test/2001:db8::1\naddress=/d.test/
         local=/e.test/\nserver=/f.test/\nserver=/g.test/127.0.0.1\naddress=/*.h.test/0.0.0.0\naddress=/.i.test/::
-        server=/j.test/192.0.2.53\nserver=/j.test/127.0.0.1#5353\nserver=/j.test/#\ncache-size=100\naddress=/#/""",
+        server=/j.test/192.0.2.53\nserver=/j.test/127.0.0.1#5353\nserver=/j.a.test/#\ncache-size=100\naddress=/#/""",
         """x.a.test sunk; x.b.test 192.0.2.1; b.test/AAAA 2001:db8::1; c.test/AAAA ::; d.test NXDOMAIN
-        x.e.test NXDOMAIN; f.test NXDOMAIN; g.test sunk; h.test passed; x.h.test sunk; i.test sunk; j.test passed""",
-        range(10, 15),
+        x.e.test NXDOMAIN; f.test NXDOMAIN; g.test sunk; h.test passed; x.h.test sunk; i.test sunk; j.test passed
+        x.j.a.test passed""",
+        [10, 11, 13, 14],
     ),
     "unbound": (
         """server:\nlocal-zone: "a.test" redirect\nlocal-data: "a.test. 60 IN A 192.0.2.1"\nlocal-zone: "b.test." static
@@ -98,8 +99,8 @@ FORMATS = {
         "*.b.test 60 IN CNAME *.\nok.b.test CNAME rpz-passthru.\nc.test.rpz.example. A 192.0.2.1\n\tAAAA 2001:db8::1\n"
         "32.1.2.0.192.rpz-ip CNAME .\nd.test CNAME walled.test.\n$ORIGIN e.test.rpz.example.\nx CNAME .",
         """a.test NXDOMAIN; x.a.test passed; b.test passed; x.y.b.test NODATA; ok.b.test passed; c.test 192.0.2.1
-        c.test/AAAA 2001:db8::1; d.test passed; x.e.test NXDOMAIN""",
-        [11, 12],
+        c.test/AAAA 2001:db8::1; d.test walled.test.; x.e.test NXDOMAIN""",
+        [],
     ),
     "rpz without a head": ("; note\na.test CNAME .\nb.test. CNAME .", "a.test NXDOMAIN; b.test NXDOMAIN", []),
     "joined": (
@@ -219,7 +220,7 @@ def test_a_database(tmp_path, journal, saved):
         blocker,
         """x.a.test sunk; y.b.test 192.0.2.1 192.0.2.2; b.test/AAAA 2001:db8::1; c.test sunk; x.c.test passed
         d.test sunk; x.d.test/AAAA 2001:db8::2; x.b.test 192.0.2.3; e.test sunk; x.e.test passed; x.f.test passed
-        x.g.test sunk; h.test sunk; ad1.x sunk; x.track sunk; bad.test passed; localhost passed""",
+        x.g.test sunk; h.test sunk; ad1.x sunk; x.track sunk; bad.test passed""",
     )
     built = blocker.feeds[0].latest
     assert built.notes == ["table 'other' is not used"]

@@ -33,6 +33,8 @@ COMMANDS = [
     "host list",
     "host remove, new.test",
     *(f"{rules} {action}" for rules in ("block", "allow") for action in ("add, new.test", "list", "remove, new.test")),
+    "blocking pause, 1s",
+    "blocking resume",
     "reverse create, 10.9.0.0/24 {4}.test.",
     "reverse get, 10.9.0.0/24",
     "reverse list",

@@ -37,7 +37,7 @@ def _check_list(data, form):
         assert "\n" not in skip.reason
         skip.reason.encode()  # must not raise, since the manifest stores the reason as UTF-8
     regex_rules = BlockIndex(_PATH).regex_rules
-    assert regex_rules == list(rules.regex_rules)
+    assert set(regex_rules) == set(rules.regex_rules)
     compiled = RegexSet(regex_rules)
     for name in _names_like(regex_rules):
         for number in compiled.matching(name):

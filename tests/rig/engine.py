@@ -11,10 +11,12 @@ from appliance.builder.offline import temporary_generation
 from appliance.config.load import Flags, Origin, parse_config
 from shm.board.board import Board
 from shm.board.counters import CounterBlock
+from shm.primitives.wire_names import name_text
 from tests.rig.appliance import outcome
 from workers.addresses import pack_client
 from workers.answering.engine import Engine
 from workers.answering.view import View
+from workers.forwarding.answers import MISS_HEAD_BYTES
 
 
 def config_from(text, directory="/"):
@@ -61,3 +63,8 @@ class Answerer:
         forwarding = self.engine.view.manifest.forwarding
         numbers = forwarding.server_sets[forwarding.set_ids.index(why["servers"])]
         return {forwarding.upstreams[number].label for number in numbers}
+
+    def subject_of(self, name, rtype="A"):
+        """Return the name that an upstream would be asked for."""
+        miss = self.engine.answer(dns.message.make_query(name, rtype).to_wire(), pack_client("127.0.0.1"))[1]["miss"]
+        return name_text(miss[MISS_HEAD_BYTES:-4])
