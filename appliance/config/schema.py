@@ -202,6 +202,7 @@ class Blocklist(Section, frozen=True):
     ipv4: IPv4Sinkhole | None = None
     ipv6: IPv6Sinkhole | None = None
     everyone: bool = True
+    pihole_group: str = ""
 
     @property
     def label(self) -> str:

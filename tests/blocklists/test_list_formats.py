@@ -280,3 +280,14 @@ def test_a_name_that_a_regex_matches_has_its_literals(regex):
         for name in ("a", "b", "ab", "ba", "aa", "a.b", "b.a", "abb", "bab", "ab.ab", "a.a.b", "{"):
             if compiled.search(name.encode()):
                 assert all(literal in f".{name}\0" for literal in required_literals(regex)), name
+
+
+def test_ipset_lines_are_domains_for_a_set_and_no_rules_for_a_blocklist():
+    lines = "ipset=/a.test/.b.test/vpn4,vpn6\nnftset=/c.test/4#inet#fw#v4, 6#inet#fw#v6 # note\nd.test\n192.0.2.1"
+    config = f'{ONE_LIST}[[ipset]]\nbackend = "ipset"\nipv4 = "vpn"\nsources = ["domains"]'
+    blocklist, domains = (feed.latest for feed in Answerer(config, rules=lines, domains=lines).feeds[:2])
+    assert [(built.rules, [skip.line for skip in built.samples]) for built in (blocklist, domains)] == [
+        (2, [1, 2]),
+        (4, [4]),
+    ]
+    assert "[[ipset]]" in blocklist.samples[0].reason

@@ -16,6 +16,7 @@ from appliance.cli.arguments import parse_arguments
 from appliance.config.schema import Config, Section
 from appliance.protocol import messages
 from tests.rig.appliance import Appliance
+from tests.rig.gravity import gravity_db
 from tests.rig.machine import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -50,6 +51,8 @@ def files_named(table, path=""):
 def content_for(key, name):
     if key.endswith((".ca", ".client_ca", ".cert", ".key")):
         return (CERTIFICATE.private_key_and_cert_chain_pem if key.endswith(("cert", "key")) else CA.cert_pem).bytes()
+    if key == "blocklist.source" and name.endswith(".db"):
+        return gravity_db()
     return {
         "zone.file": ZONE_FILE,
         "route.source": block_of("routing", "text"),

@@ -30,13 +30,14 @@ class IndexBlocklist(Job):
     had_rules: bool  # its last good version has rules, so a version without any is suspect
     may_be_empty: bool
     is_for_sets: bool = False
+    pihole_group: str = ""
 
     def run(self, progress: Progress) -> Built:
         path = Path(self.path)
         with BlockIndexWriter(path, self.hash_key, progress=lambda done: progress(f"indexed {done:.0%}")) as writer:
             rules = Rules(writer, self.match, self.is_for_sets)
             for document in self.documents:
-                read_list(document, self.format, rules, path.parent, progress)
+                read_list(document, self.format, rules, path.parent, progress, self.pihole_group)
             regex_rules = rules.regex_rules
             writer.finish(regex_rules)
         count = writer.names + len(regex_rules)
@@ -55,15 +56,34 @@ class ListSource(Source):
     may_be_huge = True
 
     def __init__(
-        self, location: Location, match: Match, form: str, refresh: float | None = None, implicit: bool = False
+        self,
+        location: Location,
+        match: Match,
+        form: str,
+        refresh: float | None = None,
+        implicit: bool = False,
+        pihole_group: str = "",
     ) -> None:
-        super().__init__(location, variant=(match, form), refresh=refresh, implicit=implicit)
-        self._match, self._form = match, form
+        super().__init__(
+            location,
+            variant=(match, form, pihole_group) if pihole_group else (match, form),
+            refresh=refresh,
+            implicit=implicit,
+        )
+        self._match, self._form, self._pihole_group = match, form, pihole_group
 
     def job(self, new: NewVersion) -> Job:
         had_rules, may_be_empty = bool(new.last_good and new.last_good.rules), self.key.place != "url"
         return IndexBlocklist(
-            new.path, new.stamp, new.documents, self._match, self._form, new.hash_key, had_rules, may_be_empty
+            new.path,
+            new.stamp,
+            new.documents,
+            self._match,
+            self._form,
+            new.hash_key,
+            had_rules,
+            may_be_empty,
+            pihole_group=self._pihole_group,
         )
 
 
@@ -107,4 +127,5 @@ def _lists(config: Config) -> Iterator[tuple[ListSource, Blocklist]]:
     for settings in (Blocklist(in_store(layout.block)), Blocklist(in_store(layout.allow), action="allow")):
         yield ListSource(settings.source, "auto", STORED, implicit=True), settings
     for settings in config.blocklist:
-        yield ListSource(settings.source, settings.match, settings.format, settings.refresh), settings
+        reading = settings.match, settings.format, settings.refresh
+        yield ListSource(settings.source, *reading, pihole_group=settings.pihole_group), settings

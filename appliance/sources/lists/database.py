@@ -1,4 +1,4 @@
-"""Reads blocklists from the SQLite databases of the dnsmasq-sqlite fork."""
+"""Opens a blocklist that is an SQLite database, and reads the tables of the dnsmasq-sqlite fork."""
 
 import contextlib
 import shutil
@@ -12,6 +12,8 @@ from typing import Any
 
 from appliance.errors import quoted
 from appliance.sources.domain_names import parse_address
+from appliance.sources.lists import gravity
+from appliance.sources.lists.rows import ROWS_PER_REPORT, cell_text
 from appliance.sources.lists.rules import Rules, parse_listed
 from appliance.sources.lists.scan import add_common_row
 from appliance.sources.text import SQLITE_MAGIC, Document, SourceError, is_database, read_bytes
@@ -32,18 +34,22 @@ _LIMITS = {
     "SQLITE_INTERRUPT": "it takes more steps than the limit for a database of this size; does a view never end?",
     "SQLITE_TOOBIG": f"a row is larger than the limit of {MAX_ROW >> 10} KiB",
 }
-_ROWS_PER_REPORT = 1 << 16
 
 
-def read_database(document: Document, rules: Rules, scratch: Path, progress: Callable[[str], None]) -> None:
+def read_database(document: Document, rules: Rules, scratch: Path, progress: Callable[[str], None], group: str) -> None:
     try:
         with _as_file(document, scratch) as path, _snapshot(path) as database:
             _limit(database)
             found = database.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view') ORDER BY name")
             tables = [name.decode(errors="replace").lower() for (name,) in found]
+            if gravity.TABLES.issubset(tables):
+                gravity.read_gravity(database, tables, group, rules, progress)
+                return
+            if group:
+                raise SourceError(f"{document.label}: it is not Pi-hole's gravity.db, so it can have no pihole_group")
             used = [table for table in tables if table in _NAME_TABLES or table in _REGEX_TABLES]
             if not used:
-                raise SourceError(f"{document.label}: the database has no table such as domain or block_exact")
+                raise SourceError(f"{document.label}: the database has no table such as domain, block_exact or gravity")
             unused = [table for table in tables if table not in used and not table.startswith("sqlite_")]
             rules.notes += [f"table {quoted(table)} is not used" for table in unused]
             for table in used:
@@ -111,7 +117,7 @@ def _read_table(database: sqlite3.Connection, table: str, rules: Rules, progress
 
     @lru_cache(4096)
     def number(*cells: bytes | None) -> int:
-        words = [word for cell in cells if cell for word in _text(cell).replace(",", " ").split()]
+        words = [word for cell in cells if cell for word in cell_text(cell).replace(",", " ").split()]
         return rules.number(kind or 0, addresses=tuple(map(parse_address, words)))
 
     index, bare = rules.index, number() if kind else 0
@@ -122,15 +128,11 @@ def _read_table(database: sqlite3.Connection, table: str, rules: Rules, progress
             if not first:
                 raise ValueError(f"its {wanted[0]} is empty")
             if kind is None:
-                rules.add_regex(RegexRule(_text(first), _text(first), b"", 0))
+                rules.add_regex(RegexRule(cell_text(first), cell_text(first), b"", 0))
             elif not (add_common_row(first, cells, index, bare) or add_common_row(first, [], index, number(*cells))):
-                name = _text(first).removeprefix("*.").removeprefix(".") if kind & Kind.BELOW else _text(first)
+                name = cell_text(first).removeprefix("*.").removeprefix(".") if kind & Kind.BELOW else cell_text(first)
                 rules.index.add(parse_listed(name), number(*cells))
         except ValueError as error:
             rules.skip(row_number, error)
-        if not row_number % _ROWS_PER_REPORT:
+        if not row_number % ROWS_PER_REPORT:
             progress(f"{row_number:,} rows of {table}")
-
-
-def _text(cell: bytes) -> str:
-    return cell.decode(errors="surrogateescape").replace("\ufeff", "").strip()

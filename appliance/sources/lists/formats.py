@@ -6,24 +6,26 @@ from itertools import chain
 from pathlib import Path
 from typing import Literal
 
-from appliance.sources.lists import adblock, dnsmasq, plain, rpz, unbound
+from appliance.sources.lists import adblock, dnsmasq, pihole_regex, plain, rpz, unbound
 from appliance.sources.lists.rules import Rules
 from appliance.sources.lists.scan import scan_common_lines
 from appliance.sources.lists.stored import add_stored
 from appliance.sources.text import SQLITE_MAGIC, Document, SourceError, line_text, read_bytes, read_lines
 from shm.blocklist.rules import Kind
 
-Format = Literal["auto", "hosts", "domains", "adblock", "dnsmasq", "unbound", "rpz", "sqlite"]
+Format = Literal["auto", "hosts", "domains", "adblock", "dnsmasq", "unbound", "rpz", "regex", "sqlite"]
 STORED = "stored"  # the internal format of `shardns block` and `allow`; a configuration cannot select it
 
 _Parse = Callable[[str, Rules], None]
 
-_MARKED = {"unbound": unbound, "dnsmasq": dnsmasq, "adblock": adblock}  # in the order that they are tried
+_MARKED = {"unbound": unbound, "dnsmasq": dnsmasq, "regex": pihole_regex, "adblock": adblock}  # tried in this order
 _WEB_PAGE = re.compile(r"\s*<(?:!doctype|html|head|body|\?xml|!--|meta|script|title)", re.IGNORECASE)
 _ADBLOCK_LIST = re.compile(r"^ *(?:\[Adblock|\|\||@@)", re.MULTILINE | re.IGNORECASE)
 
 
-def read_list(document: Document, form: str, rules: Rules, scratch: Path, progress: Callable[[str], None]) -> None:
+def read_list(
+    document: Document, form: str, rules: Rules, scratch: Path, progress: Callable[[str], None], pihole_group: str = ""
+) -> None:
     """Add a document's rules to `rules`. `form` is a Format or STORED; `scratch` is for temporary files."""
     rules.label = document.label
     if form == STORED:
@@ -35,7 +37,9 @@ def read_list(document: Document, form: str, rules: Rules, scratch: Path, progre
         # Imported late, since every process imports this module and few need SQLite.
         from appliance.sources.lists.database import read_database
 
-        read_database(document, rules, scratch, progress)
+        read_database(document, rules, scratch, progress, pihole_group)
+    elif pihole_group:
+        raise SourceError(f"{document.label}: it is not Pi-hole's gravity.db, so it can have no pihole_group")
     else:
         _read_text(document, form, rules, progress)
 
@@ -79,9 +83,10 @@ def _parser_for(form: str, is_adblock: bool) -> _Parse:
         parse: _Parse = _MARKED.get(form, plain).parse_line
         return parse
     unmarked = adblock if is_adblock else plain
+    marked = [module for module in _MARKED.values() if not (is_adblock and module is pihole_regex)]
 
     def parse_any(text: str, rules: Rules) -> None:
         """Detect the format of each line separately, since lists joined with `cat` may mix formats."""
-        next((module for module in _MARKED.values() if module.MARKS.match(text)), unmarked).parse_line(text, rules)
+        next((module for module in marked if module.MARKS.match(text)), unmarked).parse_line(text, rules)
 
     return parse_any
