@@ -25,8 +25,8 @@ for server in $servers; do
         echo "Missing: Debian's $server. To let this fetch it: sudo apt-get update" >&2
 done
 
-missing=$(lacking chromedriver:chromium-driver chromium:chromium clang:clang curl:curl dnsperf:dnsperf ethtool:ethtool \
-    git:git ip:iproute2 ipset:ipset mount:mount named-checkzone:bind9-utils nft:nftables openssl:openssl \
+missing=$(lacking chromedriver:chromium-driver chromium:chromium clang:clang curl:curl dnsmasq:dnsmasq-base dnsperf:dnsperf \
+    ethtool:ethtool git:git ip:iproute2 ipset:ipset mount:mount named-checkzone:bind9-utils nft:nftables openssl:openssl \
     setpriv:util-linux systemd-analyze:systemd systemd-socket-activate:systemd taskset:util-linux unshare:util-linux)
 for need in $linked; do
     program=$unpacked/usr/sbin/${need%:*}

@@ -154,8 +154,12 @@ class Sample(Appliance):
         return {question: self._answer(*question.split()) for question in questions}
 
     def contents(self):
-        """The rules of each source, and the health checks, as `status` has them."""
+        """The rules of each source, and the health checks, as `status` has them.
+
+        While etcd is down, the commands' sources that were never read are listed too, and a later release has more.
+        """
         status = self.status()
+        status["sources"] = [each for each in status["sources"] if each["rules"] or not each["error"]]
         sources = [[each["source"], each["kind"], each["rules"], each["skipped"]] for each in status["sources"]]
         return sources + [[each["name"], each["address"], each["check"]] for each in status["health"]]
 

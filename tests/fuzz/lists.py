@@ -13,6 +13,7 @@ from appliance.sources.text import Document, SourceError
 from shm.blocklist.index import BlockIndex
 from shm.blocklist.writer import BlockIndexWriter
 from tests.fuzz.fences import fenced
+from tests.rig.gravity import gravity_db
 from workers.answering.regex_matcher import RegexSet
 
 _KEY = bytes(range(16))
@@ -24,7 +25,7 @@ def _index(data, form):
     _PATH.unlink(missing_ok=True)
     with BlockIndexWriter(_PATH, _KEY) as writer, contextlib.suppress(SourceError):
         rules = Rules(writer, "auto")
-        formats.read_list(Document("list", data=data, max_bytes=2**16), form, rules, Path(), lambda _: None)
+        formats.read_list(Document("list", data=data, max_bytes=2**17), form, rules, Path(), lambda _: None)
         writer.finish(rules.regex_rules)
         return rules
     return None
@@ -73,9 +74,12 @@ class Adblock(_TextList):
         b"[Adblock Plus]\n! a note\n||ads.test^\n@@|fine.test|\na.test##.banner\n||b.test^$important,badfilter\n",
         b"||ad*.test^$dnstype=A|~TYPE65,denyallow=x.test|y.test\n://c.test^\n.banner.\n",
         b"/^ads?[0-9]{1,2}\\.(a|b)+\\.test$/\n",
+        b"||a.test^$dnsrewrite=NOERROR;A;192.0.2.1\n/^b/$dnsrewrite=c.test,client=10.0.0.0/8|~'a\\,b'\n@@a$dnsrewrite\n",
+        b"||192.0.2.1^\n://[2001:db8::]/32^\n||10.1.\n1.*.3\n/^10\\.\\d+/\n||192.0.2.2^$dnstype=A\n",
         b"/^banners?\\.test$/\n/(?i)tr[[:alpha:]]*ck\\b.er{0,}/\n",
     )
     words = (b"||", b"@@", b"$dnstype=", b"$denyallow=", b"$important", b"(?:", b"(?s)", b"{0}", b"\\Q", b"[^", b"\\.")
+    words += (b"$dnsrewrite=", b"$client=", b";CNAME;", b"::ffff:")
 
 
 class Dnsmasq(_TextList):
@@ -102,13 +106,19 @@ class Rpz(_TextList):
         b"$TTL 60\n$ORIGIN rpz.\n@ SOA a. b. (1 2 ; a note\n 3 4 5)\n NS a.\nads.test CNAME .\n*.a.test CNAME *.\n",
         b"b.test 60 IN A 192.0.2.1\n AAAA ::1\nc.test CNAME rpz-passthru.\n32.1.2.0.192.rpz-ip CNAME rpz-drop.\n",
     )
-    words = (b"$ORIGIN ", b" SOA ", b" CNAME ", b" IN ", b" A ", b"rpz-passthru.", b".rpz-nsip", 32 * b" a")
+    words = (b"$ORIGIN ", b" SOA ", b" CNAME ", b" IN ", b" A ", b"rpz-passthru.", b".rpz-nsip", b".zz.", 32 * b" a")
+
+
+class PiholeRegex(_TextList):
+    form = "regex"
+    seeds = (b"(\\.|^)a\\.test$;reply=NXDOMAIN\n^ads?[0-9]\\.;querytype=!A,MX;reply=::1\n\\<b(?#c);invert # d\n",)
+    words = (b";querytype=", b";reply=", b";invert", b"{~1}", b"[[:digit:]]")
 
 
 class AnyFormat(_TextList):
     form = "auto"
-    seeds = tuple(seed for each in (Plain, Adblock, Dnsmasq, Unbound, Rpz) for seed in each.seeds)
-    words = (b"<html", *(word for each in (Plain, Adblock, Dnsmasq, Unbound, Rpz) for word in each.words))
+    seeds = tuple(seed for each in (Plain, Adblock, Dnsmasq, Unbound, Rpz, PiholeRegex) for seed in each.seeds)
+    words = (b"<html", *(word for each in (Plain, Adblock, Dnsmasq, Unbound, Rpz, PiholeRegex) for word in each.words))
 
 
 class Sqlite:
@@ -131,6 +141,18 @@ class Sqlite:
                 database.execute(f"INSERT INTO {self._TABLES[line[0] % 3]} VALUES (?, ?, ?)", cells)
             database.commit()
             _check_list(database.serialize(), "sqlite")
+
+
+class Gravity:
+    """Fuzzes the rows of Pi-hole's database. Each line is a row, whose first byte chooses the table or the type."""
+
+    seeds = (b"0a.test\n1b.test\n2^c\\.\n3(\\.|^)d$\n4e.test\n4||f.test^\n5@@||g.test^\n",)
+    words, max_size = PiholeRegex.words, 400
+
+    def check(self, data):
+        rows = [(line[0] % 48 % 6, line[1:]) for line in data.split(b"\n") if line]
+        lists = [("gravity" if kind == 4 else "antigravity", [text], True, [0]) for kind, text in rows if kind > 3]
+        _check_list(gravity_db(lists, [(*row, True, [0]) for row in rows if row[0] <= 3]), "sqlite")
 
 
 class Scanner:

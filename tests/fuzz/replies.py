@@ -35,6 +35,12 @@ _SEEDS = [
     ("A", {"authority": f"{SOA}; test. 60 {_SIGNATURE.format('SOA')}; test. 60 NSEC z.test. A", "rcode": "NXDOMAIN"}),
     ("A", {"authority": "test. 60 NS ns.test."}),
     ("A", {"rcode": "FORMERR"}),
+    ("A", {"answer": "@ 60 A 10.0.0.1; @ 60 A 192.0.2.1; @ 60 A 198.51.100.66"}),
+    ("AAAA", {"answer": f"@ 60 AAAA ::ffff:10.0.0.1; @ 60 AAAA 2001:db8::66; @ 60 {_SIGNATURE.format('AAAA')}"}),
+    ("A", {"answer": "@ 60 CNAME a.test.; a.test. 60 CNAME www.z.test."}),
+    ("A", {"answer": "@ 0 CNAME out.z.test."}),
+    ("A", {"answer": "@ 60 CNAME search.test."}),
+    ("HTTPS", {"answer": "@ 60 HTTPS 1 x.ads.test. ipv4hint=192.0.2.1,10.0.0.1; @ 60 HTTPS 2 . ipv6hint=2001:db8::66"}),
     ("MX", {"answer": "@ 60 MX 1 mail.up.test."}),
     ("TXT", {"answer": f"@ 60 TXT {2 * (250 * 't' + ' ')}"}),
     ("ANY", {"answer": '@ 9 SRV 1 2 3 a.test.; @ 9 NAPTR 1 2 "u" "s" "" a.test.; @ 9 RP a.test. @; @ 9 PX 1 @ @'}),
@@ -59,6 +65,7 @@ class Replies:
     def __init__(self):
         served = Served()
         self._engine, self._cache = served.engine, served.board.cache
+        self._private = served.manifest.forwarding.private_addresses
         replies = [reply_to(query_for("www.up.test", rtype, use_edns=0), **sections) for rtype, sections in _SEEDS]
         wires = [reply.to_wire(want_shuffle=False) for reply in replies]
         self.seeds = [bytes([bits]) + wire for wire in wires for bits in (_DO, _STREAM | _THROUGH_ALIAS)]
@@ -72,7 +79,8 @@ class Replies:
         if why["stage"] != "missed":
             query = _query_behind(bytes(12) + b"\2up\4test\0\0\1\0\1", data[0])
             _, why = self._engine.answer(query, TRUSTED, stream)
-        answer = read_reply(fenced(why["miss"]), int.from_bytes(reply[:2]), reply, MIN_TTL, MAX_TTL, STALE_SECONDS)
+        limits = MIN_TTL, MAX_TTL, STALE_SECONDS, self._private
+        answer = read_reply(fenced(why["miss"]), int.from_bytes(reply[:2]), reply, *limits)
         if not isinstance(answer, Fault):
             self._follow(query, stream, reply, fenced(answer))
 
@@ -86,15 +94,18 @@ class Replies:
             if wire:
                 check_envelope(query, wire, stream)
             records = _records(wire, whole=True) if wire else []
-            return why["stage"], [each for each in records if each.section < 2 and each[1:3] != (_ALIAS, 5)]
+            passed = [each for each in records if each.section < 2 - why["filtered"] and each[1:3] != (_ALIAS, 5)]
+            return "ours" if why["left_chain"] else why["stage"], passed
 
         assert all(
             len(value) == {1: 4, 28: 16}.get(rtype, len(value)) for _, rtype, value, _ in firewall_records(answer)
         )
         stage, records = ask(answer)
-        assert stage in ("forwarded", "blocked")
-        if stage == "blocked":
+        assert stage in ("forwarded", "blocked", "ours")
+        if stage != "forwarded":
             return
+        if not _is_exempt(query):
+            assert not any(each.type == 1 and each.rdata[:1] == b"\x0a" for each in records), "a private address"
         assert all(record.ttl <= MAX_TTL for record in records)
         try:
             sent = {record[:4] for record in _records(reply)}
@@ -119,6 +130,12 @@ class Replies:
         assert stale in ([], [record._replace(ttl=30) for record in records])
         clock.advance(1000 * (STALE_SECONDS - 60))
         assert as_stale(answer) is None, "an answer is served stale for too long"
+
+
+def _is_exempt(query):
+    """Whether the name is one of those that may have private addresses."""
+    name = query[12 : question_end(query) - 4].lower()
+    return name.endswith((b"\1a\4test\0", b"\1c\4test\0", b"\4arpa\0", b"\5local\0", b"\4plex\4test\0"))
 
 
 class LongReplies(Replies):

@@ -58,7 +58,7 @@ pattern = "{short}.v6.open.test"
 [forward]
 upstreams = ["127.0.0.1:1"]
 rebind_protection = true
-rebind_allow = ["www.up.test"]
+rebind_allow = ["plex.test"]
 nxdomain_addresses = ["203.0.113.66"]
 rule = [
     { domains = ["a.test"], upstreams = ["127.0.0.1:2"] },
@@ -66,6 +66,9 @@ rule = [
     { domains = ["c.test"], upstreams = ["127.0.0.1:4"] },
     { domains = ["*.lan"], upstreams = [], addresses = ["192.0.2.7"] },
 ]
+[[group]]
+name = "kids"
+clients = ["127.0.0.0/8", "2001:db8::/32"]
 [transfer]
 allow = ["192.0.2.53"]
 max_addresses = 16
@@ -108,6 +111,11 @@ _FILES = {
         local-zone: "refused.test" refuse
         /^track[0-9]+\\./
         ||typed.test^$dnstype=AAAA,important
+        ||search.test^$dnsrewrite=www.up.test
+        ||pinned.test^$dnsrewrite=192.0.2.98
+        /^mine/$client=kids,dnsrewrite=h.z.test
+        198.51.100.64/30
+        /^2001:db8::6/
     """,
     "allowed": "free.ads.test",
     "table": "10.0.0.0/8 a\n2001:db8:8000::/33 b\n2001:db8::5 a\n"
@@ -122,7 +130,8 @@ _QUESTIONS = f"""
     nothing.test A, refused.test A, track1.test A, typed.test AAAA, www.up.test A, 10.in-addr.arpa SOA,
     1.0.0.10.in-addr.arpa PTR, 4.3.2.10.in-addr.arpa PTR, 65.2.0.192.in-addr.arpa PTR, 64/30.2.0.192.in-addr.arpa NS,
     1.{19 * "0."}4.0.0.0.8.b.d.0.1.0.0.2.ip6.arpa PTR, 1.{23 * "0."}8.b.d.0.1.0.0.2.ip6.arpa PTR, c65.z.test A,
-    x.lan A, x.lan MX, localhost AAAA, x.onion A, resolver.arpa NS, home.arpa DS,
+    search.test A, pinned.test A, mine.test A, x.lan A, x.lan MX, localhost AAAA, x.onion A,
+    resolver.arpa NS, home.arpa DS,
     host-10-2-3-4.cloud.test A, 2001-db8-4--1.v6.open.test AAAA, 2001-0db8-{5 * "0000-"}0001.v6.open.test AAAA
 """
 QUESTIONS = [tuple(question.split()) for question in _QUESTIONS.split(",")]

@@ -27,6 +27,8 @@ TARGETS = {
     "list-dnsmasq": Entry("lists.Dnsmasq", 60, 600),
     "list-unbound": Entry("lists.Unbound", 60, 600),
     "list-rpz": Entry("lists.Rpz", 60, 600),
+    "list-regex": Entry("lists.PiholeRegex", 60, 600),
+    "list-gravity": Entry("lists.Gravity", 60, 200),
     "list-auto": Entry("lists.AnyFormat", 60, 600),
     "list-sqlite": Entry("lists.Sqlite", 60, 300),
     "list-scanner": Entry("lists.Scanner", 60, 600),

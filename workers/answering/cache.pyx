@@ -53,7 +53,9 @@ cdef Outcome answer_from_upstream(Context* context, Exchange* exchange) noexcept
     return outcome
 
 
-cdef inline bint needs_check(const Generation* generation, const Exchange* exchange, const Stored* stored) noexcept nogil:
+cdef inline bint needs_check(
+    const Generation* generation, const Exchange* exchange, const Stored* stored
+) noexcept nogil:
     """Return False if `check_chain` could find nothing, as in a lone address."""
     if stored.answers == 1 and stored.records.left > 4 and stored.records.at[0] >= codes.POINTER >> 8:
         if stored.records.at[2] == 0 and stored.records.at[3] in (codes.TYPE_A, codes.TYPE_AAAA):

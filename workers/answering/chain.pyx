@@ -1,7 +1,7 @@
-"""The stage that holds an upstream's answer against the local names and the client's lists, each time that it is served.
+"""The stage that holds an upstream's answer against the local names and the client's lists, whenever it is served.
 
-A CNAME's target that is answered here makes the query *leave the chain*: the CNAMEs up to it are written, and it becomes
-the subject.
+A CNAME's target that is answered here makes the query *leave the chain*: the CNAMEs up to it are written, and it
+becomes the subject.
 """
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
@@ -178,8 +178,8 @@ cdef Outcome leave_chain(Context* context, Exchange* exchange, const Stored* sto
 cdef bint must_keep_chain(const Context* context, const Exchange* exchange) noexcept nogil:
     """Return whether a query that has left an upstream's answer must be answered again without doing so.
 
-    A query comes back from a fetch with only that fetch's answer, so it cannot wait for a second one unless the first is
-    in the cache. And a stranger's CNAME must not bring in a private address that rebinding protection would drop.
+    A query comes back from a fetch with only that fetch's answer, so it cannot wait for a second one unless the first
+    is in the cache. And a stranger's CNAME must not bring in a private address that rebinding protection would drop.
     """
     if exchange.reason.stage == STAGE_MISSED:
         return exchange.left_uncached or exchange.received and (

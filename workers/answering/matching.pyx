@@ -11,8 +11,8 @@ from shm.blocklist.index cimport (
     BELOW, CANCELLABLE, CANCELS, MODE_ALIAS, MODE_OF_LIST, REWRITES, SELF, Index, Rule, find_policy, network_bit,
     network_digest, rewrite_digest, take_rule,
 )
-from shm.primitives.cursor cimport Cursor
-from shm.primitives.name cimport MAX_DEPTH, Name, depth_bit, hash_name, read_name, suffix_start
+from shm.primitives.cursor cimport Cursor, cursor_over
+from shm.primitives.name cimport MAX_DEPTH, Name, depth_bit, hash_name, is_same, read_name, suffix_start
 from shm.primitives.native cimport swap_bytes, uint128_t
 from shm.primitives.siphash cimport Digest
 from workers.answering.exchange cimport Context, Exchange
@@ -101,8 +101,8 @@ cdef inline bint is_spent(const Exchange* exchange, const Rule* rule, const Name
     """Return whether the rule is an alias to the name itself, or a second alias, which could lead in a circle."""
     if rule.mode != MODE_ALIAS:
         return False
-    cdef bint is_own = rule.target.left == <size_t>name.size + 2 and not memcmp(rule.target.at + 2, name.wire, name.size)
-    return is_own or exchange.aliased_as != 0
+    cdef Cursor target = cursor_over(rule.target.at + 2, rule.target.left - 2)
+    return exchange.aliased_as != 0 or is_same(target, name.wire, name.size)
 
 
 cdef inline void match_name(

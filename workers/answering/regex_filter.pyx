@@ -9,7 +9,7 @@ the question's digest, so a half-written pair matches no question.
 Where a $client rule matches, the question's verdict says only that, and each client has a verdict of its own.
 """
 
-from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcmp, memcpy
 

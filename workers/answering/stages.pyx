@@ -14,8 +14,8 @@ from workers.answering.domain_table cimport NO_SERVERS
 from workers.answering.domains cimport apply_domain_rule
 from workers.answering.exchange cimport (
     ALIASED, ANSWERED, NOT_LOCAL, STAGE_CACHED, STAGE_DROPPED, STAGE_FORWARDED, STAGE_INVALID,
-    STAGE_LIMITED, STAGE_SECONDARY, STAGE_UNKNOWN, STAGE_UNSUPPORTED, STAGE_UNTRUSTED, Context, Exchange, Outcome, Reason,
-    is_paused, may_recurse,
+    STAGE_LIMITED, STAGE_SECONDARY, STAGE_UNKNOWN, STAGE_UNSUPPORTED, STAGE_UNTRUSTED, Context, Exchange, Outcome,
+    Reason, is_paused, may_recurse,
 )
 from workers.answering.groups cimport NO_LISTS, ListSet, find_group
 from workers.answering.local cimport answer_locally

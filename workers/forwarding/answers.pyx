@@ -4,13 +4,14 @@ An answer is a newly written message that holds only the records that are releva
 """
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdlib cimport free
 from libc.string cimport memcpy
 
 from shm.board.cache cimport (
     FAILURE, FILTERED, MAX_ANSWER, PROTECTED, STALE, WITH_CD, WITH_DO, Answer, answer_from, answer_size,
 )
 from shm.primitives cimport codes
-from shm.primitives.address_set cimport AddressSet
+from shm.primitives.address_set cimport AddressSet, fill_set
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u32, take_u8
 from shm.primitives.name cimport Name, take_name
 from shm.primitives.native cimport nanoseconds
@@ -352,15 +353,17 @@ def make_query(bytes miss not None, uint16_t query_id, bint edns):
     return query[:write_query(miss_from(miss), query_id, edns, query)]
 
 
-def read_reply(bytes miss not None, uint16_t query_id, bytes reply not None, min_ttl, max_ttl, stale):
-    """Check an upstream's reply to a miss, and return a cache answer or a Fault."""
+def read_reply(bytes miss not None, uint16_t query_id, bytes reply not None, min_ttl, max_ttl, stale, private=()):
+    """Check an upstream's reply to a miss, and return a cache answer or a Fault. `private` has ranges of addresses."""
     cdef uint8_t room[MAX_ANSWER]
     cdef ReplyRules rules = ReplyRules(min_ttl, max_ttl, stale, AddressSet(NULL, 0), AddressSet(NULL, 0))
-    cdef Cursor message = cursor_over(reply, len(reply))
+    cdef Cursor message = cursor_over(reply, len(reply)), checked = miss_from(miss)
     cdef int rcode
     if reply[:2] != int(query_id).to_bytes(2):
         return UNRELATED
-    cdef Fault fault = check_reply(miss_from(miss), message, &rules, nanoseconds(), <Answer*>room, &rcode)
+    fill_set(&rules.private, list(private))
+    cdef Fault fault = check_reply(checked, message, &rules, nanoseconds(), <Answer*>room, &rcode)
+    free(rules.private.ranges)
     return fault if fault else as_bytes(room)
 
 
