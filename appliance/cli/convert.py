@@ -6,8 +6,8 @@ import tomli_w
 
 from appliance.cli.invocation import Command, Invocation, Result, print_note
 from appliance.config.load import MAX_BYTES, Flags, Origin, parse_config
-from appliance.convert.corefile import convert_corefile
-from appliance.convert.dnsmasq import convert_dnsmasq
+from appliance.convert.corefile.converter import convert_corefile
+from appliance.convert.dnsmasq.converter import convert_dnsmasq
 from appliance.errors import OperatorError
 from appliance.sources.text import Document, is_utf8, too_large
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import tomli_w
 
-from appliance.convert.corefile import convert_corefile
-from appliance.convert.dnsmasq import convert_dnsmasq
+from appliance.convert.corefile.converter import convert_corefile
+from appliance.convert.dnsmasq.converter import convert_dnsmasq
 from appliance.errors import OperatorError
 from appliance.sources.text import Document, is_utf8
 from tests.rig.engine import config_from

@@ -1,0 +1,1 @@
+"""Converts a Corefile, which configures CoreDNS."""

@@ -1,0 +1,1 @@
+"""Converts a dnsmasq configuration. Each module carries over one family of options."""
