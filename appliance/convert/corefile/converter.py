@@ -1,71 +1,104 @@
-"""Converts a CoreDNS Corefile that uses the etcdhosts plugin."""
+"""Converts a Corefile, by handing each plugin of each server block to what carries it over."""
 
 import re
 
-from appliance.config.values import ListenAddress, UpstreamUrl
+from appliance.config.values import ListenAddress, Network
 from appliance.convert.conversion import Conversion
-from appliance.convert.corefile.caddyfile import Directive, parse_caddyfile
-from appliance.convert.corefile.etcdhosts import Etcdhosts, parse_zone
+from appliance.convert.corefile.cache import convert_cache
+from appliance.convert.corefile.caddyfile import Directive
+from appliance.convert.corefile.forwarding import convert_forwarding
+from appliance.convert.corefile.imports import read_corefile
+from appliance.convert.corefile.local_names import LocalNames
+from appliance.convert.corefile.server_block import ServerBlock, parse_server_block
+from appliance.convert.listening import listen_on, log_queries
+from appliance.convert.machine import Machine
 from appliance.sources.text import Document, SourceError
-from shm.primitives.wire_names import ROOT, name_text
 
-_SERVER_KEY = re.compile(r"(?:dns://)?([^:]*)(?::(\d+))?")
+_SOURCES_OF_ANSWERS = ("etcdhosts", "hosts", "file", "auto", "forward", "bind")
+_NEEDLESS = ("errors", "loop", "debug", "cancel", "metadata", "multisocket")  # these change no answer in shardns
+_LEFT_OUT = {
+    "acl": "no client is refused by these rules; server.trusted says who gets more than the zones",
+    "health": "admin.listen serves /healthz",
+    "ready": "admin.listen serves /readyz",
+    "reload": "run shardns reload after changing the configuration",
+    "loadbalance": "the addresses of hosts always rotate, and there is no setting for other records",
+    "rewrite": "questions and answers are not rewritten",
+    "template": "its names are not answered; hosts with wildcards or a [[reverse_zone]] may do the same",
+    "dnssec": "answers are not signed",
+    "secondary": "shardns does not fetch zones from a primary, so this zone is not served",
+}
 
 
-def convert_corefile(document: Document) -> Conversion:
-    conversion = Conversion(document.label)
-    servers = parse_caddyfile(document)
-    if not any(server.block for server in servers):
-        is_dnsmasq = any(re.match(r"[a-z-]+=", server.words[0]) for server in servers)
-        mend = "; if this is dnsmasq's file, use shardns convert dnsmasq" if is_dnsmasq else ""
-        raise SourceError(f"{document.label}: it has no server block{mend}")
-    if not any(each.words[0] in ("etcdhosts", "forward", "bind") for server in servers for each in server.block):
-        raise SourceError(f"{document.label}: it has no directive that shardns converts: etcdhosts, forward or bind")
+def convert_corefile(document: Document, machine: Machine) -> Conversion:
+    conversion, interfaces = Conversion(), machine.interfaces()
+    servers = read_corefile(document, conversion, machine)
+    _check_kind(document.label, servers)
+    blocks = []
     for server in servers:
-        try:
-            _convert_server(conversion, server)
-        except ValueError as error:
-            conversion.leave_out(server.line, server.words[0], str(error))
+        with conversion.attempt(server.place):
+            blocks.append(parse_server_block(conversion, server, interfaces))
+    listen_on(conversion, [address for block in blocks for address in block.listen])
+    names = LocalNames(conversion, machine, blocks)
+    everywhere = {address for block in blocks for address in block.listen}
+    for block in blocks:
+        if len(set(block.listen)) < len(everywhere):
+            conversion.differs(block.directive.place, "it is also served where the other server blocks listen")
+        for plugin in block.directive.block:
+            with conversion.attempt(plugin.place):
+                _convert_plugin(conversion, names, block, plugin)
+    names.finish()
+    convert_forwarding(conversion, machine, blocks)
+    if "admin" in conversion.config and "etcd" in conversion.config:
+        conversion.set("admin", "etcdhosts_metrics", True)
     return conversion
 
 
-def _convert_server(conversion: Conversion, server: Directive) -> None:
-    keys = [_SERVER_KEY.fullmatch(key) for key in " ".join(server.words).replace(",", " ").split()]
-    if not all(keys) or not server.block or server.words[0].startswith("("):
-        raise ValueError("it is not a server block for plain DNS")
-    zones = [parse_zone(key[1] or ".") for key in keys if key]
-    hosts = [word for each in server.block if each.words[0] == "bind" for word in each.words[1:]] or ["::"]
-    ports = [key[2] or "53" for key in keys if key]
-    conversion.extend("server", "listen", [str(ListenAddress(f"[{host}]:{port}")) for host in hosts for port in ports])
-    for directive in server.block:
-        try:
-            if directive.words[0] == "etcdhosts":
-                Etcdhosts(conversion).convert(directive, [parse_zone(word) for word in directive.words[1:]] or zones)
-            elif directive.words[0] == "forward":
-                _convert_forward(conversion, directive, zones)
-            elif directive.words[0] != "bind":
-                raise ValueError("shardns has no such plugin")
-        except ValueError as error:
-            conversion.leave_out(directive.line, directive.words[0], str(error))
+def _check_kind(label: str, servers: list[Directive]) -> None:
+    if not any(server.block for server in servers):
+        is_dnsmasq = any(re.match(r"[a-z-]+=", server.words[0]) for server in servers)
+        mend = "; if this is dnsmasq's file, use shardns convert dnsmasq" if is_dnsmasq else ""
+        raise SourceError(f"{label}: it has no server block{mend}")
+    if not any(server.named(*_SOURCES_OF_ANSWERS) for server in servers):
+        raise SourceError(f"{label}: it has no directive that shardns converts, such as forward, hosts or file")
 
 
-def _convert_forward(conversion: Conversion, forward: Directive, zones: list[bytes]) -> None:
-    if len(forward.words) < 3 or any(each.startswith(("/", ".")) for each in forward.words[2:]):
-        raise ValueError("name the upstreams under [forward]; shardns reads no resolv.conf")
-    options = {each.words[0]: each.words[1:] for each in forward.block}
-    upstreams = []
-    for target in (each.removeprefix("dns://") for each in forward.words[2:]):
-        if target.startswith("tls://"):
-            target += "".join(f"#{name}" for name in options.get("tls_servername", [])[:1])
-        elif "force_tcp" in options:
-            target = f"tcp://{ListenAddress(target)}"
-        UpstreamUrl(target)
-        upstreams.append(target)
-    domains = zones if forward.words[1] == "." else [parse_zone(forward.words[1])]
-    if ROOT in domains:
-        conversion.extend("forward", "upstreams", upstreams)
-    else:
-        conversion.extend("forward", "rule", [{"domains": list(map(name_text, domains)), "upstreams": upstreams}])
-    for option in forward.block:
-        if option.words[0] not in ("tls_servername", "force_tcp"):
-            conversion.leave_out(option.line, option.words[0], "shardns has no such setting")
+def _convert_plugin(conversion: Conversion, names: LocalNames, block: ServerBlock, plugin: Directive) -> None:
+    match plugin.words[0]:
+        case "hosts":
+            names.add_hosts(block, plugin)
+        case "etcdhosts":
+            names.add_etcdhosts(block, plugin)
+        case "file":
+            names.add_file(block, plugin)
+        case "auto":
+            names.add_auto(block, plugin)
+        case "cache":
+            convert_cache(conversion, block, plugin)
+        case "prometheus":
+            _convert_prometheus(conversion, plugin)
+        case "transfer":
+            _convert_transfer(conversion, plugin)
+        case "log":
+            log_queries(conversion, plugin.place)
+        case name if name not in ("bind", "root", "forward", *_NEEDLESS):
+            raise ValueError(_LEFT_OUT.get(name, "shardns has no such plugin"))
+
+
+def _convert_prometheus(conversion: Conversion, plugin: Directive) -> None:
+    host, _, port = (plugin.words[1] if len(plugin.words) > 1 else "localhost:9153").rpartition(":")
+    address = ListenAddress(f"{'127.0.0.1' if host == 'localhost' else host or '[::]'}:{port}")
+    conversion.set("admin", "listen", str(address) if address.address.is_loopback else f"127.0.0.1:{address.port}")
+    conversion.differs(plugin.place, "the metrics have other names, which begin with shardns_")
+    if not address.address.is_loopback:
+        conversion.differs(plugin.place, "admin.listen is on loopback, since another address needs an [[admin.token]]")
+
+
+def _convert_transfer(conversion: Conversion, plugin: Directive) -> None:
+    for target in (word for each in plugin.named("to") for word in each.words[1:]):
+        if target == "*":
+            conversion.extend("transfer", "allow", ["0.0.0.0/0", "::/0"])
+        else:
+            secondary = ListenAddress(target)
+            conversion.extend("transfer", "allow", [str(Network(str(secondary.address)).addresses)])
+            conversion.extend("transfer", "notify", [str(secondary)])
+    conversion.differs(plugin.place, "[transfer] applies to every zone, also to those of hosts and of other blocks")

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from appliance.config.values import DomainName, KernelName, ListenAddress, UpstreamUrl
-from appliance.convert.conversion import Conversion
+from appliance.convert.conversion import Conversion, Place
+from appliance.convert.machine import Machine
 from appliance.sources.domain_names import parse_address, parse_owner
 from appliance.sources.text import Document, SourceError, read_text
 from shm.primitives.wire_names import address_text, name_text
@@ -23,7 +24,7 @@ _KNOWN_OPTION = re.compile(
 _BLOCK_START = re.compile(r"[^=]*\s\{")
 
 
-def convert_dnsmasq(document: Document) -> Conversion:
+def convert_dnsmasq(document: Document, machine: Machine) -> Conversion:
     converter, names = _Converter(document.label), set[str]()
     for line, text in enumerate(read_text(document).split("\n"), 1):
         name, _, value = re.split(r"(?:^|\s)#", text.strip(), maxsplit=1)[0].partition("=")
@@ -37,7 +38,7 @@ def convert_dnsmasq(document: Document) -> Conversion:
             try:
                 converter.take(line, name, value.strip().strip('"'))
             except ValueError as error:
-                converter.conversion.leave_out(line, (name.split() or [name])[0], str(error))
+                converter.leave_out(line, (name.split() or [name])[0], str(error))
     if names and not any(map(_KNOWN_OPTION.fullmatch, names)):
         raise SourceError(f"{document.label}: it has no dnsmasq option that shardns knows, such as server= or address=")
     return converter.finish()
@@ -47,7 +48,7 @@ class _Converter:
     """Collects dnsmasq's options one at a time in `take`, and assembles the configuration in `finish`."""
 
     def __init__(self, label: str) -> None:
-        self.conversion = Conversion(label)
+        self.conversion, self._label = Conversion(), label
         self._port, self._addresses = "53", list[str]()
         # The upstreams of each domain. As in dnsmasq, the upstream "#" stands for the default upstreams.
         self._servers: defaultdict[str, list[str]] = defaultdict(list)
@@ -55,6 +56,9 @@ class _Converter:
         self._inline: dict[str, None] = {}
         self._sets: defaultdict[tuple[tuple[str, str], ...], dict[str, None]] = defaultdict(dict)
         self._etc_hosts = True
+
+    def leave_out(self, line: int, directive: str, reason: str) -> None:
+        self.conversion.leave_out(Place(self._label, line, directive), reason)
 
     def take(self, line: int, name: str, value: str) -> None:
         match name:
@@ -94,7 +98,7 @@ class _Converter:
         if self._inline:
             conversion.section("hosts")["inline"] = "".join(self._inline)
         if not usual:
-            conversion.leave_out(0, "resolv.conf", "name the upstreams under [forward]")
+            self.leave_out(0, "resolv.conf", "name the upstreams under [forward]")
         conversion.extend("forward", "upstreams", usual)
         rules: defaultdict[tuple[str, ...], list[str]] = defaultdict(list)
         for domain, servers in self._servers.items():
@@ -121,9 +125,9 @@ class _Converter:
             else:
                 self._local[domain] = None
                 reason = "it becomes a [[zone]], whose hosts are served to all who can reach a listen address"
-                self.conversion.leave_out(line, f"the privacy of {domain}", reason)
+                self.leave_out(line, f"the privacy of {domain}", reason)
         for domain in (each for each in domains if each.startswith("*.")):
-            self.conversion.leave_out(line, f"the star of {domain}", "the rule covers the name above it too")
+            self.leave_out(line, f"the star of {domain}", "the rule covers the name above it too")
 
     def _address(self, line: int, domains: list[str], target: str) -> None:
         if not target:
@@ -146,9 +150,7 @@ class _Converter:
             version = (parts[1] or {"ip": "4", "ip6": "6"}.get(parts[2])) if parts else None
             if not version:
                 version = "6" if re.search(r"(?<!\d)6(?!\d)", name) else "4"
-                self.conversion.leave_out(
-                    line, f"the family of {name}", f"dnsmasq does not state it, so IPv{version} is a guess"
-                )
+                self.leave_out(line, f"the family of {name}", f"dnsmasq does not state it, so IPv{version} is a guess")
             where = (
                 (("backend", "nftables"), ("table", f"{parts[2] or 'ip'} {parts[3]}"))
                 if parts
