@@ -128,7 +128,7 @@ cdef inline void put_stored(
             reply.flags |= stored.flags & codes.FLAG_AD
     if stored.age and not reply.writer.full:
         reduce_ttls(reply.buffer + start, reply_offset(reply) - start, stored.age)
-    if reply.rcode and exchange.exists:
+    if reply.rcode and exchange.exists and not answer.flags & FILTERED:
         reply.rcode = codes.RCODE_NOERROR  # NXDOMAIN would deny the records that we have for the name
         reply.flags &= ~codes.FLAG_AD
     if answer.flags & FILTERED:

@@ -89,7 +89,7 @@ def _note_differences(conversion: Conversion, domains: Domains, rules: dict[byte
         if domain.address_place and is_denied:
             how = "a type without an address gets NODATA where dnsmasq gives NXDOMAIN"
             conversion.differs(domain.address_place, how)
-        if rules[key].upstreams != ():
+        if rules[key].upstreams != () and not rules[key].addresses:
             above = (domains.table[each].address_place for each in enclosing(key) if each in domains.table)
             if place := next(filter(None, above), None):
                 how = "an upstream's NXDOMAIN for a name in its domains is passed on, where dnsmasq gives NODATA"

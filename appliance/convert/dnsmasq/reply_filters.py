@@ -41,5 +41,5 @@ def _convert_rebinding(options: Options, conversion: Conversion) -> None:
     conversion.differs(
         protection.place,
         "an answer loses its private addresses and keeps its other records, where dnsmasq empties it; "
-        "addresses for documentation and names in local and home.arpa pass, and HTTPS hints are checked",
+        "addresses for documentation pass, and HTTPS hints are checked",
     )
