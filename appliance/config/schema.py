@@ -453,7 +453,7 @@ class Config(Section, frozen=True):
                     raise ConfigError(f"the upstream {upstream} is this appliance itself", *path)
 
     def _check_groups(self) -> None:
-        lists, names, owners = {each.label for each in self.blocklist}, set[str](), dict[object, str]()
+        lists, names, owners = {each.label for each in self.blocklist}, set[str](), dict[Network, str]()
         for position, group in enumerate(self.group):
             if group.name.casefold() in names:
                 raise ConfigError(f"group {quoted(group.name)} is there twice", "group", position, "name")
@@ -461,6 +461,6 @@ class Config(Section, frozen=True):
             if unknown := next((name for name in group.blocklists or () if name not in lists), None):
                 raise ConfigError(f"no [[blocklist]] has the name {quoted(unknown)}", "group", position, "blocklists")
             for network in group.clients:
-                if (owner := owners.setdefault(network.addresses, group.name)) != group.name:
+                if (owner := owners.setdefault(network, group.name)) != group.name:
                     cause = f"{network.addresses} is in group {quoted(owner)} already"
                     raise ConfigError(cause, "group", position, "clients")

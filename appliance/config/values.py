@@ -10,8 +10,10 @@ from urllib.parse import SplitResult, urlsplit
 from appliance.errors import OperatorError, quoted
 from appliance.sources.domain_names import parse_address, parse_domain, parse_name, parse_owner
 from appliance.sources.options import parse_options
+from appliance.sources.routes import parse_prefix
 from appliance.sources.text import Document, is_utf8, read_text
 from shm.primitives.wire_names import MAX_WIRE, WILDCARD_LABEL, is_address
+from workers.addresses import IPV4_PREFIX
 
 _UPSTREAM_PORTS = {"udp": 53, "tcp": 53, "tls": 853, "https": 443}
 _UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -70,23 +72,45 @@ class Mailbox(bytes):
         return super().__new__(cls, len(user).to_bytes() + user.encode() + wire)
 
 
-class Network:
-    """A network of IPv4 addresses that are mapped into IPv6 is taken as the IPv4 network."""
+class Network(bytes):
+    """A network's first address and then its prefix length, which is small enough for a hundred thousand of them.
 
-    def __init__(self, text: str) -> None:
+    A network of IPv4 addresses that are mapped into IPv6 is taken as the IPv4 network.
+    """
+
+    __slots__ = ()
+
+    def __new__(cls, text: str) -> Self:
         try:
-            self.addresses = ipaddress.ip_network(text)
+            first, length = parse_prefix(text)
         except ValueError:
-            raise ValueError(_network_fault(text)) from None
-        if mapped := getattr(self.addresses.network_address, "ipv4_mapped", None):
-            self.addresses = ipaddress.IPv4Network((mapped, self.addresses.prefixlen - 96))
+            first, length = _unusual_network(text)
+        if first.startswith(IPV4_PREFIX):
+            first, length = first[12:], length - 96
+        return super().__new__(cls, first + length.to_bytes())
+
+    @property
+    def first(self) -> bytes:
+        return self[:-1]
+
+    @property
+    def length(self) -> int:
+        return self[-1]
+
+    @property
+    def addresses(self) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
+        return ipaddress.ip_network((self.first, self.length))
 
 
-def _network_fault(text: str) -> str:
+def _unusual_network(text: str) -> tuple[bytes, int]:
+    """Parse a network that has a netmask or a scope, or else say what is wrong with it."""
     try:
-        return f'{text} has host bits set; write "{ipaddress.ip_network(text, strict=False)}"'
+        network = ipaddress.ip_network(text, strict=False)
     except ValueError:
-        return f'{quoted(text)} is not a network such as "192.0.2.0/24" or "2001:db8::/32"'
+        raise ValueError(f'{quoted(text)} is not a network such as "192.0.2.0/24" or "2001:db8::/32"') from None
+    if int(ipaddress.ip_address(text.partition("/")[0])) != int(network.network_address):
+        raise ValueError(f'{text} has host bits set; write "{network}"')
+    return network.network_address.packed, network.prefixlen
 
 
 class DomainOrNetwork:

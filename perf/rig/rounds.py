@@ -52,12 +52,14 @@ def measure(contender: Contender, seconds: float) -> Round:
     return Round(user, total, report.per_second, report.lost)
 
 
-def interleave(contenders: Mapping[str, Contender], rounds: int, seconds: float) -> dict[str, list[Round]]:
+def interleave(
+    contenders: Mapping[str, Contender], rounds: int, seconds: float, run: Callable[[Contender, float], Round] = measure
+) -> dict[str, list[Round]]:
     results: dict[str, list[Round]] = {name: [] for name in contenders}
     chance = random.Random(1)
     for _ in range(rounds):
         for name in chance.sample(list(contenders), len(contenders)):
-            results[name].append(measure(contenders[name], seconds))
+            results[name].append(run(contenders[name], seconds))
     return results
 
 
@@ -66,10 +68,10 @@ def ratios(rounds: list[Round], peer: list[Round]) -> list[float]:
     return [own.total / theirs.total for own, theirs in zip(rounds, peer, strict=True)]
 
 
-def spread(values: list[float]) -> str:
+def spread(values: list[float], digits: int = 2) -> str:
     """Format the median, followed by the lower and upper quartiles in brackets."""
     low, _, high = quantiles(values, method="inclusive") if len(values) > 1 else 3 * values
-    return f"{median(values):.2f} ({low:.2f}-{high:.2f})"
+    return f"{median(values):.{digits}f} ({low:.{digits}f}-{high:.{digits}f})"
 
 
 def row(*cells: object) -> None:

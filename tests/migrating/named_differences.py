@@ -51,7 +51,7 @@ def _is_longer_label(found, line, _):
 
 
 def _is_less_filtered(found, *_):
-    is_expected = found.name.startswith(("mixed.", "documentation.")) or found.is_in("local")
+    is_expected = found.name.startswith(("mixed.", "documentation."))
     return is_expected and found.ours.records and found.theirs == found.ours._replace(records=[])
 
 

@@ -64,9 +64,8 @@ def _entry(config: Config, group: Group) -> GroupEntry:
 
 def _packed_rules(groups: list[Group]) -> Iterator[bytes]:
     for number, group in enumerate(groups, 1):
-        for network in (each.addresses for each in group.clients):
-            first = network.network_address.packed
-            yield PACKED_RULE.pack(len(first), first, network.prefixlen, number, 0, 0)
+        for network in group.clients:
+            yield PACKED_RULE.pack(len(network.first), network.first, network.length, number, 0, 0)
 
 
 def _warnings(config: Config) -> Iterator[str]:

@@ -35,10 +35,10 @@ def without(ranges: Ranges, removed: Ranges) -> Ranges:
 
 
 def _spans(network: Network) -> list[_Span]:
-    addresses = network.addresses
-    first = int(addresses.network_address) + (_MAPPED[0] if addresses.version == 4 else 0)
-    last = first + (1 << addresses.max_prefixlen - addresses.prefixlen) - 1
-    if addresses.version == 4 or not first <= _MAPPED[0] <= last:
+    bits = 8 * len(network.first)
+    first = int.from_bytes(network.first) + (_MAPPED[0] if bits == 32 else 0)
+    last = first + (1 << bits - network.length) - 1
+    if bits == 32 or not first <= _MAPPED[0] <= last:
         return [(first, last)]
     return [(start, end) for start, end in ((first, _MAPPED[0] - 1), (_MAPPED[1] + 1, last)) if start <= end]
 
