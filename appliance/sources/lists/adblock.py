@@ -8,7 +8,7 @@ from appliance.errors import quoted
 from appliance.sources.domain_names import parse_name
 from appliance.sources.lists import plain
 from appliance.sources.lists.modifiers import Modifiers, read_modifiers
-from appliance.sources.lists.networks import network_in
+from appliance.sources.lists.networks import listed_network
 from appliance.sources.lists.rules import Rules
 from shm.blocklist.rules import Kind, Rule
 from shm.primitives.wire_names import name_text
@@ -19,7 +19,7 @@ MARKS = re.compile(r"@@|[|/]|://|\[[Aa]dblock|\S*?(?:[$^]|#[@?%]*#)|(?!\*\.[^*]*
 
 _COSMETIC = re.compile(r"#@?[$?%]*#|\$@?\$")
 _GLOB_AND_MODIFIERS = re.compile(r"([^$]*)\$([\w~].*)")
-_REGEX_AND_MODIFIERS = re.compile(r"(/.*/|/[^$]*)\$([\w~].*)(?<!/)")
+_REGEX_AND_MODIFIERS = re.compile(r"(/.*/|/[^$]*)\$([\w~].*)")
 _ANCHORED = re.compile(r"(?:\|\||\|?://|\|)?([^|^]*)(?:\^[*|]?|\|)?")
 _GLOB = re.compile(r"(?P<start>\|\||\|?://|\|)?(?P<body>[^|^/:?=&#%;,~\s\\()\[\]]*)(?P<end>\^[*|]?|\|)?")
 _PLAIN = re.compile(r"(\*\.)?[^*|^$@/.]+((\.[^*|^$@/.]+)+\.?)?")
@@ -47,7 +47,8 @@ def parse_line(text: str, rules: Rules) -> None:
         return
     text = re.split(r"\s#", text, maxsplit=1)[0].rstrip()
     expression, modifiers = text.removeprefix("@@"), Modifiers(Kind.CANCELLABLE | Kind.ALLOW * text.startswith("@@"))
-    if parts := (_REGEX_AND_MODIFIERS if expression.startswith("/") else _GLOB_AND_MODIFIERS).fullmatch(expression):
+    form = _REGEX_AND_MODIFIERS if expression.startswith("/") else _GLOB_AND_MODIFIERS
+    if not expression.endswith("/") and (parts := form.fullmatch(expression)):
         expression, modifiers = parts[1], read_modifiers(parts[2], modifiers.kind)
     if len(expression) > 2 and expression[0] == expression[-1] == "/":
         rules.add_regex(
@@ -62,7 +63,7 @@ def parse_line(text: str, rules: Rules) -> None:
 def _add_network(text: str, expression: str, modifiers: Modifiers, rules: Rules) -> bool:
     """Add the rule and return True if it is for an address or a network."""
     anchored = _ANCHORED.fullmatch(expression)
-    if not (anchored and (network := network_in(anchored[1], may_be_glob=True))):
+    if not (anchored and (network := listed_network(anchored[1], may_be_glob=True))):
         return False
     if modifiers.kind & Kind.REWRITES:
         raise ValueError(f"{quoted(text)} rewrites an address, and only names can be rewritten")
@@ -95,6 +96,8 @@ def _add_glob(text: str, expression: str, modifiers: Modifiers, rules: Rules) ->
     if len(body.replace("*", "")) < _FEWEST_CHARACTERS and not modifiers.has_conditions:
         raise ValueError(f"{quoted(text)} would match nearly every name")
     is_for_addresses = bool(re.fullmatch(r"[\d*]+\.[\d.*]*", body)) and any(map(str.isdigit, body))
+    if is_for_addresses and sum(map(str.isdigit, body.split("."))) < 2:
+        raise ValueError(f"{quoted(text)} would match a large share of all addresses")
     if is_for_addresses and (modifiers.kind & Kind.REWRITES or rules.is_for_sets):
         raise ValueError(f"{quoted(text)} is a rule for addresses, not names")
     regex = ".*".join(piece.replace(".", r"\.") for piece in body.split("*"))

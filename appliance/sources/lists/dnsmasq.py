@@ -10,7 +10,7 @@ from shm.blocklist.rules import Kind, Mode
 MARKS = re.compile(r"(?:--)?[a-zA-Z-]+\s*=")
 
 _RULE = re.compile(
-    r"(?:--)?(address|local|server|ipset|nftset)\s*=\s*/(.*)/((?:[^/\s]|(?<=,) +)*)(?:\s+#.*)?", re.IGNORECASE
+    r"(?:--)?(address|local|server|ipset|nftset)\s*=\s*/(.*)/((?:[^/\s]|(?<=,) ++)*+)(?:\s+#.*)?", re.IGNORECASE
 )
 
 

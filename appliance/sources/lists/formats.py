@@ -79,6 +79,8 @@ def _parser_for(form: str, is_adblock: bool) -> _Parse:
         return rpz.Zone().parse_line
     if form == "adblock":
         return adblock.parse_own_line
+    if form == "regex":
+        return pihole_regex.parse_filter
     if form != "auto":
         parse: _Parse = _MARKED.get(form, plain).parse_line
         return parse

@@ -53,9 +53,10 @@ def _group_number(database: sqlite3.Connection, wanted: str, rules: Rules) -> ob
             if not enabled:
                 rules.note(f"the group {quoted(name)} is disabled in Pi-hole, so it has no rules")
             if not wanted and len(groups) > 1:
-                rules.note("only the rules of Pi-hole's default group are used; pihole_group selects another group's")
+                rules.note("this list has the rules of Pi-hole's default group; one with pihole_group has another's")
             return number if enabled else None
-    raise SourceError(f"{rules.label}: Pi-hole has no group {quoted(wanted or 'Default')}")
+    known = quoted(", ".join(name for _, name, _ in groups))
+    raise SourceError(f"{rules.label}: Pi-hole has no group {quoted(wanted or 'Default')}, but only {known}")
 
 
 def _read_subscribed(
@@ -82,8 +83,9 @@ def _read_subscribed(
 
 
 def _read_entries(database: sqlite3.Connection, group: object, rank: int, rules: Rules) -> None:
-    """Add the entries that were made by hand. `rank` is that of all but the regex deny entries."""
-    kinds = {_EXACT_ALLOW: rank | Kind.ALLOW, _EXACT_DENY: rank, _REGEX_ALLOW: rank | Kind.ALLOW, _REGEX_DENY: 0}
+    """Add the entries that were made by hand. `rank` is that of the exact deny entries."""
+    allows = Kind.IMPORTANT | Kind.ALLOW  # so that it also wins over another group's list
+    kinds = {_EXACT_ALLOW: allows, _EXACT_DENY: rank, _REGEX_ALLOW: allows, _REGEX_DENY: 0}
     for row, entry_type, domain in database.execute(
         "SELECT CAST(id AS INTEGER), type, CAST(domain AS TEXT) FROM domainlist JOIN domainlist_by_group"
         " ON domainlist_id = id WHERE enabled AND group_id = ? AND id NOT NULL ORDER BY id",
@@ -93,7 +95,7 @@ def _read_entries(database: sqlite3.Connection, group: object, rank: int, rules:
             if entry_type not in kinds:
                 raise ValueError("its type is none of Pi-hole's")
             if entry_type in (_REGEX_ALLOW, _REGEX_DENY):
-                pihole_regex.parse_line(cell_text(domain or b""), rules, kinds[entry_type])
+                pihole_regex.parse_filter(cell_text(domain or b""), rules, kinds[entry_type])
             else:
                 rules.add(cell_text(domain or b""), kinds[entry_type] | Kind.SELF)
         except ValueError as error:

@@ -76,14 +76,14 @@ def _rewrite(value: str) -> Rule:
     if ";" not in value:
         if is_address(value):
             return Rule(0, Mode.SINKHOLE, (parse_address(value),))
-        if value and not re.fullmatch("[A-Z]+", value):
+        if value and value.upper() not in _RCODES and not re.fullmatch("[A-Z]+", value):
             return Rule(0, Mode.ALIAS, (parse_target(value),))
         value = f"{value or 'NOERROR'};;"
     if value.count(";") != 2:
         raise ValueError(f"the rewrite {quoted(value)} is not written as RCODE;TYPE;VALUE")
     rcode, rtype, data = value.split(";")
     if rcode.upper() not in _RCODES:
-        raise ValueError(f"a rewrite to the rcode {quoted(rcode)} is not implemented")
+        raise ValueError(f"the rcode of a rewrite can be {', '.join(_RCODES)}, and not {quoted(rcode)}")
     if rcode.upper() != "NOERROR" or not (rtype or data):
         return Rule(0, _RCODES[rcode.upper()])
     if rtype.upper() == "CNAME":

@@ -4,25 +4,37 @@ import re
 
 from appliance.errors import quoted
 from appliance.sources.domain_names import parse_address, parse_type
+from appliance.sources.lists.regexes import compile_regex
 from appliance.sources.lists.rules import Rules
 from shm.blocklist.rules import Kind, Mode, RegexRule, Rule
 from shm.primitives.wire_names import is_address
 
-# Matches a line that can be nothing else outside an Adblock list.
+# Matches the start of a line that is meant as an expression, unless the list is an Adblock list.
 MARKS = re.compile(
-    r"(?![|/@:])(?=[\^(\[]|\.[*+]|\S*(?:\\[.dw]|;querytype=|;reply=|;invert))(?!\[[Aa]dblock)\S+(?:\s+#|$)"
+    r"(?![|/@:\[{])(?=\^\(?[a-z]{2}|\.[*+][a-z]{2}|\S*(?:\\[.dw]|;querytype=|;reply=|;invert))\S++(?:\s++#|$)"
 )
 
+_UNRELATED_NAMES = (b"example.org", b"www.wikipedia.org", b"mail.example.co.uk", b"a1-b2.cdn.example.net", b"bank.com")
+_NOTE = 'some lines were taken as regex filters; with format = "regex" all are, also those that look like names'
 # Pi-hole writes a wildcard entry in the first form.
 _DOMAIN = re.compile(r"(\(\\\.\|\^\)|\(\^\|\\\.\)|\^)((?:[a-z0-9_-]+\\\.)*[a-z][a-z0-9_-]*)\$")
-_COMMENT = re.compile(r"\(\?#[^)]*\)|\s+#.*")
-_APPROXIMATE = re.compile(r"\{[^}]*[~+#<-][^}]*}")
+_COMMENT = re.compile(r"\(\?#[^()]*\)|\s#.*")
+_APPROXIMATE = re.compile(r"\{[\d, ]*+[~+#<-][^{}]*+}")
 _WORD_EDGE = re.compile(r"\\[<>]|(\\.)")
 _REPLIES = {"NODATA": Mode.NODATA, "NXDOMAIN": Mode.NXDOMAIN, "REFUSED": Mode.REFUSED, "NONE": Mode.REFUSED}
 
 
-def parse_line(text: str, rules: Rules, kind: int = 0) -> None:
-    regex, *options = _COMMENT.sub("", text).split(";")
+def parse_line(text: str, rules: Rules) -> None:
+    """Add a line of a list whose format is not given. Such a line may be stray text, which must not block much."""
+    expression = _COMMENT.sub("", text).strip()
+    if ";" not in expression and sum(map(bool, map(compile_regex(expression).search, _UNRELATED_NAMES))) > 1:
+        raise ValueError(f'{quoted(text)} would match many names; if that is meant, set format = "regex"')
+    parse_filter(text, rules)
+    rules.note(_NOTE)
+
+
+def parse_filter(text: str, rules: Rules, kind: int = 0) -> None:
+    regex, *options = _COMMENT.sub("", text).strip().split(";")
     if not regex:
         raise ValueError("it has no expression")
     if _APPROXIMATE.search(regex):

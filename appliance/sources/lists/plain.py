@@ -4,7 +4,7 @@ import re
 
 from appliance.errors import quoted
 from appliance.sources.domain_names import parse_address
-from appliance.sources.lists.networks import network_in
+from appliance.sources.lists.networks import listed_network
 from appliance.sources.lists.rules import OWN_NAME, Rules
 from shm.blocklist.rules import Kind
 
@@ -17,7 +17,7 @@ def parse_line(text: str, rules: Rules) -> None:
     """Add the names on a line. If one is invalid, the others are still added before ValueError is raised."""
     words = _COMMENT.split(text, maxsplit=1)[0].split()
     addresses: tuple[bytes, ...] = ()
-    if len(words) == 1 and (network := network_in(words[0])):
+    if len(words) == 1 and (network := listed_network(words[0])):
         if network.num_addresses == 1 and network[0].packed in _DEFAULT_SINKHOLES:  # a hosts line that was cut short
             raise ValueError(f"{words[0]} {OWN_NAME}")
         rules.add_network(network, 0)

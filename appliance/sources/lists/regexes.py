@@ -1,7 +1,7 @@
 """Validates a regex rule, and finds a literal that every match contains, so that most names can skip the regex."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from appliance.errors import quoted
 from workers.answering.regex_matcher import re2_options
@@ -22,7 +22,10 @@ _TOKEN = re.compile(
     re.VERBOSE | re.ASCII | re.DOTALL,
 )
 _ESCAPE_OR_COUNT = re.compile(r"\\[a-ce-zA-Z]|\{[\d,]*}")
-_UNRELATED_ADDRESSES = (b"1.1.1.1", b"93.184.216.34", b"203.100.113.255")
+_UNRELATED_ADDRESSES = (
+    *(b"1.1.1.1", b"8.8.4.4", b"13.107.42.14", b"34.117.59.81", b"93.184.216.34", b"104.16.132.229"),
+    *(b"142.250.74.46", b"185.15.59.224", b"203.100.113.255", b"216.58.7.2"),
+)
 
 
 class Checked(NamedTuple):
@@ -32,8 +35,8 @@ class Checked(NamedTuple):
     for_addresses: bool
 
 
-def check_regex(regex: str, may_be_for_addresses: bool = False) -> Checked:
-    """Raises ValueError if RE2 refuses the regex, if it is past a limit, or if it can match no name or address."""
+def compile_regex(regex: str) -> Any:
+    """Raises ValueError if RE2 refuses the regex, or if it is past a limit."""
     import re2
 
     if len(regex) > MAX_LENGTH:
@@ -47,12 +50,16 @@ def check_regex(regex: str, may_be_for_addresses: bool = False) -> Checked:
         raise ValueError(f"RE2 refuses {quoted(regex)}: {cause[:80]}") from None
     if compiled.programsize > MAX_PROGRAM:
         raise ValueError(f"{quoted(regex)} is too complex: its program is past the limit of size {MAX_PROGRAM}")
-    literals = required_literals(regex)
+    return compiled
+
+
+def check_regex(regex: str, may_be_for_addresses: bool = False) -> Checked:
+    """Raises ValueError if the regex cannot be compiled, or if it can match no name or address."""
+    compiled, literals = compile_regex(regex), required_literals(regex)
     for_names = not any("/" in literal or ":" in literal for literal in literals)
     for_addresses = may_be_for_addresses and _spells_addresses(regex, "".join(literals))
-    for_addresses = for_addresses and not all(
-        map(compiled.search, _UNRELATED_ADDRESSES)
-    )  # that would block all answers
+    # One that matches many addresses was written for names, and would block a large share of all answers.
+    for_addresses = for_addresses and sum(map(bool, map(compiled.search, _UNRELATED_ADDRESSES))) < 2
     if not (for_names or for_addresses):
         raise ValueError(f"{quoted(regex)} is a rule for URLs, not names")
     return Checked(max(literals, key=len).encode(), compiled.programsize, for_names, for_addresses)

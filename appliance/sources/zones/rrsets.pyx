@@ -119,7 +119,7 @@ cdef class RRsets(EntryList):
         if not self.is_zone and rtype in (codes.TYPE_SOA, codes.TYPE_NS, codes.TYPE_DNAME):
             raise ValueError(f"a record of type {type_name(rtype)} needs a [[zone]] with a file")
         if not self.is_zone and self.is_apex:
-            raise ValueError("it has no name; begin each line with one, and indent all lines alike")
+            raise ValueError("it has no name; begin each line with a whole name, and indent all lines alike")
         if rtype == codes.TYPE_SOA and not self.is_apex:
             raise ValueError("a SOA belongs only at the zone's own name; is this that zone's file?")
         if rtype == 0 or rtype == codes.TYPE_OPT or 128 <= rtype < 256:
