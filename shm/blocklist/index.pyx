@@ -38,6 +38,7 @@ Head = msgspec.defstruct(
         ("other_regex_rules", list[RegexRule], []), ("rewrite_self_depths", int, 0), ("rewrite_below_depths", int, 0),
         ("ipv4_lengths", bytes, b""), ("ipv6_lengths", bytes, b""), ("network_filter", bytes, b""),
     ],
+    omit_defaults=True,
     rename={"regex_rules": "patterns"},  # its stored name
 )
 

@@ -15,7 +15,7 @@ from typing import Final, NamedTuple
 
 import msgspec
 
-from shm.primitives.rrset import MAX_ADDRESSES, encode_records
+from shm.primitives.rrset import AAAA, MAX_ADDRESSES, A, encode_records
 
 
 class Kind:
@@ -74,7 +74,14 @@ class RegexRule(msgspec.Struct, array_like=True, frozen=True):
         return self.for_names and not is_special
 
 
+_ERRORS = (Mode.REFUSED, Mode.NXDOMAIN, Mode.SERVFAIL)
 _RULE_HEAD = struct.Struct(">BBHH")
+
+
+def rewrite_strength(policy: bytes, qtype: int) -> int:
+    """Order a rewrite among those of its rank, as `strength_of` in workers/answering/matching.pyx describes."""
+    _, mode, ipv4, ipv6 = _RULE_HEAD.unpack_from(policy.ljust(_RULE_HEAD.size, b"\0"))
+    return 3 if mode in _ERRORS else 2 if mode == Mode.ALIAS else bool({A: ipv4, AAAA: ipv6}.get(qtype))
 
 
 def encode_policy(rules: Iterable[Rule]) -> tuple[bytes, bool]:
@@ -86,7 +93,8 @@ def encode_policy(rules: Iterable[Rule]) -> tuple[bytes, bool]:
     addresses: dict[int, dict[bytes, None]] = {}
     targets: dict[int, tuple[bytes, ...]] = {}
     for kind, mode, own in rules:
-        modes[kind] = max(modes.get(kind, 0), mode, Mode.SINKHOLE if own else 0)
+        choices = modes.get(kind, 0), max(mode, Mode.SINKHOLE if own else 0)
+        modes[kind] = max(choices, key=lambda each: (each in _ERRORS, each)) if kind & Kind.REWRITES else max(choices)
         addresses.setdefault(kind, {}).update(dict.fromkeys(() if mode == Mode.ALIAS else own))
         if mode == Mode.ALIAS:
             targets.setdefault(kind, own)

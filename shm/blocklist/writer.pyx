@@ -303,7 +303,9 @@ cdef class BlockIndexWriter:
             encoded = self.rules.string(merged_part(encoded, 0))
         parts[count] = encoded
         for number in range(count + 1):
-            if not encoded.at[0] or parts[number].at[0] != encoded.at[0] or parts[number].at[1] >= MODE_ALIAS:
+            if not encoded.at[0] or parts[number].at[0] != encoded.at[0]:
+                return 0
+            if encoded.at[0] & REWRITES or parts[number].at[1] >= MODE_ALIAS:
                 return 0
             mode = max(mode, <int>MODE_SINKHOLE if parts[number].left > 2 else <int>parts[number].at[1])
         put_u8(&head, encoded.at[0])

@@ -12,7 +12,7 @@ import re2
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from appliance.sources.lists.regexes import required_literals
+from appliance.sources.lists.regexes import check_regex, required_literals
 from perf.rig.dnsperf import Dnsperf
 from tests.rig.appliance import shardns
 from tests.rig.engine import Answerer
@@ -291,3 +291,14 @@ def test_ipset_lines_are_domains_for_a_set_and_no_rules_for_a_blocklist():
         (4, [4]),
     ]
     assert "[[ipset]]" in blocklist.samples[0].reason
+
+
+@pytest.mark.parametrize("head", ["", "||z.test^\n"])
+def test_stray_text_blocks_neither_many_names_nor_many_addresses(head):
+    lines = [
+        *("[Malware]x", '["error"]x', "^", ".*", "(a|e)", r"\.", r".*\w", '[{"message":"NotFound"}]x', "^ex|or|ne"),
+        *("||203.0.113.66/1", "203.0.113.66/24", "0.0.0.0/0", "::/0", "||163.*^", "||1.", "127.0.0.1"),
+    ]
+    assert Answerer(ONE_LIST, rules=head + "\n".join(lines)).feeds[0].latest.rules == len(head.split())
+    assert not check_regex(r"^[0-9]{3}\.", may_be_for_addresses=True).for_addresses
+    assert check_regex(r"^1\.1\.1\.1$", may_be_for_addresses=True).for_addresses

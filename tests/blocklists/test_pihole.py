@@ -99,3 +99,8 @@ def test_regex_filters(form):
 def test_a_bare_word_is_a_regex_only_if_the_format_says_so():
     holds(Answerer(ONE_LIST + 'format = "regex"', rules="track.er"), "a.trackser.test sunk")
     holds(Answerer(ONE_LIST, rules="track.er\n(c) nobody"), "a.trackser.test passed; track.er sunk; c.test passed")
+
+
+def test_an_allow_entry_wins_over_another_groups_list():
+    entries = [(DENY, "a.test", True, [0]), (ALLOW, "a.test", True, [1])]
+    holds(Answerer(f'{ONE_LIST}{ONE_LIST}pihole_group = "Kids"', rules=gravity_db(LISTS, entries)), "a.test passed")

@@ -4,6 +4,7 @@ import pytest
 
 from tests.blocklists.test_list_formats import ONE_LIST, holds
 from tests.groups.test_groups import group
+from tests.rig.appliance import shardns
 from tests.rig.engine import Answerer
 from tests.rig.machine import ROOT
 
@@ -52,6 +53,7 @@ def test_what_wins_over_a_rewrite():
         @@||allowed.test^
         @@||spared.test^$dnsrewrite
         ||ad.spared.test^
+        @@||yours.test^
         ||gone.test^$dnsrewrite=192.0.2.3
         ||gone.test^$dnsrewrite=192.0.2.3,badfilter
         ||typed.example^$dnstype=AAAA,dnsrewrite=NOERROR
@@ -100,6 +102,7 @@ def test_the_example_enforces_safe_search():
         **{name: name for name in ("mail.google.com", "www.google.de.test", "links.duckduckgo.com")},
     }
     assert {name: blocker.subject_of(name, "HTTPS") for name in expected} == expected
+    assert blocker.subject_of("google.com", "MX") == "google.com"
 
 
 def test_a_rule_can_be_for_some_clients():
@@ -121,3 +124,38 @@ def test_a_rule_can_be_for_some_clients():
             for client in expected
         }
         assert blocked == expected
+
+
+def test_an_error_beats_a_cname_which_beats_addresses_and_a_clients_own_rule_wins_a_tie():
+    rules = """
+        ||a.test^$dnsrewrite=192.0.2.1
+        ||a.test^$dnsrewrite=refused
+        ||b.test^$dnsrewrite=mild.test
+        ||b.test^$dnsrewrite=strict.test,client=10.0.0.1
+        |x.b.test^$dnsrewrite=192.0.2.1
+        ||c.test^$dnsrewrite=192.0.2.1
+        |c.test^$dnsrewrite=2001:db8::1
+        ||c.test^$dnsrewrite=NXDOMAIN,client=10.0.0.1
+        ||d*.test^$dnsrewrite=192.0.2.1
+        ||d*.test^$dnsrewrite=192.0.2.2,client=10.0.0.1
+        ||d*.test^$dnsrewrite=2001:db8::1,dnstype=AAAA
+    """
+    holds(
+        Answerer(ONE_LIST, rules=rules),
+        """a.test REFUSED; b.test mild.test.; b.test/A/10.0.0.1 strict.test.; x.b.test mild.test.; c.test 192.0.2.1
+        c.test/AAAA 2001:db8::1; c.test/A/10.0.0.1 NXDOMAIN; d.test 192.0.2.1; d.test/A/10.0.0.1 192.0.2.2
+        d.test/AAAA 2001:db8::1""",
+    )
+
+
+def test_an_rpz_alias_for_a_rewrites_target_blocks_it():
+    config = FORWARD + ONE_LIST + '[[blocklist]]\nsource = "policy"'
+    blocker = Answerer(config, rules="||a.test^$dnsrewrite=bad.test", policy="bad.test CNAME garden.test.")
+    assert blocker.lookup("a.test") == ["0.0.0.0", "bad.test."]
+
+
+def test_a_rule_that_spares_an_unknown_group_is_not_applied_and_check_says_so(tmp_path):
+    rules = "||a.test^$client=~Mum\n||b.test^$client=Dad|127.0.0.1"
+    holds(Answerer(ONE_LIST, rules=rules), "a.test passed; b.test sunk")
+    (tmp_path / "rules").write_text(rules)
+    assert "$client names 'dad, mum'" in shardns("check", "--blocklist", tmp_path / "rules").stdout

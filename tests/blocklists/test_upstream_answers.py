@@ -32,6 +32,10 @@ RULES = r"""
 @@||fine.test^
 ||search.test^$dnsrewrite=safe.test
 ||pinned.test^$dnsrewrite=192.0.2.77
+||page.test^$dnsrewrite=192.168.1.2
+||both.test^$dnsrewrite=safe.test
+||both.test^
+||gone.test^$dnsrewrite=NXDOMAIN
 """
 POLICY = """
 24.0.107.51.198.rpz-ip CNAME .
@@ -44,8 +48,14 @@ walled.test CNAME safe.test.
 """
 HOSTS = """
 [hosts]
-inline = "192.168.1.9 nas.test"
-records = "out.test CNAME safe.test"
+inline = "192.168.1.9 nas.test\\n0.0.0.0 sunk.test"
+records = '''
+out.test CNAME safe.test
+l1.test CNAME to.l2.up.test
+l2.test CNAME to.l3.up.test
+l3.test CNAME to.l4.up.test
+l4.test CNAME safe.test
+'''
 """
 SUNK, SAFE = ["0.0.0.0"], "192.0.2.200"
 
@@ -57,7 +67,7 @@ def respond(query):
     if labels[:1] == ["is"]:
         address = labels[1].replace("-", "." if labels[1].count("-") == 3 and "--" not in labels[1] else ":")
         hint = f"ipv{ipaddress.ip_address(address).version}hint"
-        return reply_to(query, f"@ 300 {rtype} " + (f"1 . {hint}={address}" if rtype == "HTTPS" else address))
+        return reply_to(query, f"@ 300 {rtype} " + (f"1 fine.test. {hint}={address}" if rtype == "HTTPS" else address))
     if labels[:1] == ["service"]:
         return reply_to(query, f"@ 300 {rtype} 1 good.test.; @ 300 {rtype} 2 {labels[1]}.test. alpn=h2")
     for label in labels[1:]:
@@ -151,13 +161,21 @@ def test_a_chain_that_is_not_cached_is_left_only_if_that_needs_no_other_fetch(re
     assert resolver.run("cache", "flush").returncode == 0
     assert both_ways(resolver, "once.nas.up.test") == ["192.168.1.9", "nas.test."]
     assert both_ways(resolver, "once.out.up.test") == ["192.0.2.1", "out.test."]
-    assert both_ways(resolver, "once.walled.up.test") == SUNK
+    assert both_ways(resolver, "once.walled.up.test") == both_ways(resolver, "once.both.up.test") == SUNK
+
+
+@pytest.mark.parametrize("tcp", [False, True])
+def test_a_chain_that_needs_many_fetches_is_answered_from_the_first(resolver, tcp):
+    assert resolver.run("cache", "flush").returncode == 0
+    assert resolver.lookup("to.l1.up.test", "A", tcp) == ["192.0.2.1", "l1.test."]
 
 
 @pytest.mark.parametrize("rtype", ["HTTPS", "SVCB"])
 def test_the_target_of_a_service_is_held_against_the_rules(resolver, rtype):
     for label in ("ad", "track2"):
         assert both_ways(resolver, f"service.{label}.up.test", rtype) == "NODATA"
+    assert both_ways(resolver, "service.both.up.test", rtype) == "NODATA"
+    assert both_ways(resolver, "service.gone.up.test", rtype) == "NXDOMAIN"
     assert len(both_ways(resolver, "service.fine.up.test", rtype)) == 2
 
 
@@ -183,6 +201,9 @@ def test_a_strangers_cname_brings_in_no_private_address_under_protection(applian
     assert both_ways(appliance, "to.a.nas.up.test") == ["a.test.", "nas.test."]
     assert both_ways(appliance, "to.b.nas.up.test") == ["192.168.1.9", "b.test.", "nas.test."]
     assert both_ways(appliance, "to.pinned.up.test") == ["192.0.2.77", "pinned.test."]
+    assert {both_ways(appliance, f"to.{label}.up.test") for label in ("ad", "page", "sunk", "evil")} == {"NODATA"}
+    assert appliance.lookup("ad.test") == SUNK
+    assert "is not used" in appliance.report("explain", "to.a.nas.up.test")["reason"]
 
 
 def test_a_rewrite_is_counted_apart_and_yields_to_the_commands(appliance, upstream):

@@ -21,7 +21,8 @@ from workers.wire.reply cimport put_negative_soa
 
 cdef Outcome apply_lists(Context* context, Exchange* exchange) noexcept nogil:
     cdef Match match
-    cdef Ruling ruling = check_name(context, exchange, exchange.subject, exchange.query.qtype, &match)
+    cdef bint may_alias = not exchange.aliased_as  # a second alias could lead in a circle
+    cdef Ruling ruling = check_name(context, exchange, exchange.subject, exchange.query.qtype, may_alias, &match)
     if ruling == UNLISTED:
         return NOT_LOCAL
     if ruling == UNDECIDED:
@@ -32,7 +33,7 @@ cdef Outcome apply_lists(Context* context, Exchange* exchange) noexcept nogil:
     if ruling == ALLOWED:
         exchange.is_allowed = True
         return NOT_LOCAL
-    return apply_rule(context, exchange, &match, True)
+    return apply_rule(context, exchange, &match, may_alias)
 
 
 cdef void note_match(Exchange* exchange, const Match* match, const Name* name) noexcept nogil:
@@ -48,7 +49,7 @@ cdef void note_match(Exchange* exchange, const Match* match, const Name* name) n
 
 
 cdef Outcome apply_rule(Context* context, Exchange* exchange, const Match* match, bint may_alias) noexcept nogil:
-    """Answer for the subject as a block rule or a rewrite says. Unless `may_alias`, an alias gives the list's answer.
+    """Answer for the subject as a block rule or a rewrite says. Unless `may_alias`, an RPZ alias is a plain block.
 
     A rewrite to an rcode other than NOERROR counts as a block.
     """

@@ -27,6 +27,7 @@ cdef Outcome answer_from_upstream(Context* context, Exchange* exchange) noexcept
     """Answer from `exchange.fetched` or from the cache, or mark the query as a miss if neither has its answer."""
     cdef const Answer* answer = exchange.fetched
     cdef Outcome outcome = NOT_LOCAL
+    cdef int aliases = exchange.aliases
     cdef Stored stored
     cdef bint is_unsure
     exchange.key, exchange.reason.stage = cache_key(context.generation, exchange, exchange.subject), STAGE_FORWARDED
@@ -45,11 +46,10 @@ cdef Outcome answer_from_upstream(Context* context, Exchange* exchange) noexcept
     if outcome == NOT_LOCAL:
         put_stored(context, exchange, answer, &stored)
         return ANSWERED
-    if exchange.reason.left_chain or exchange.aliased_as:
-        exchange.wants_refresh = False  # the subject may no longer be the answer's
-        exchange.has_left = True
-        exchange.left_protected |= exchange.protects and exchange.reason.left_chain
-        exchange.left_uncached |= not answer.lifetime
+    exchange.wants_refresh &= exchange.aliases == aliases  # otherwise the subject is no longer the answer's
+    exchange.has_left = True
+    exchange.left_protected |= exchange.protects
+    exchange.left_uncached |= not answer.lifetime
     return outcome
 
 
@@ -128,7 +128,7 @@ cdef inline void put_stored(
             reply.flags |= stored.flags & codes.FLAG_AD
     if stored.age and not reply.writer.full:
         reduce_ttls(reply.buffer + start, reply_offset(reply) - start, stored.age)
-    if reply.rcode and exchange.exists and not answer.flags & FILTERED:
+    if reply.rcode and exchange.exists and not stored.answers and not answer.flags & FILTERED:
         reply.rcode = codes.RCODE_NOERROR  # NXDOMAIN would deny the records that we have for the name
         reply.flags &= ~codes.FLAG_AD
     if answer.flags & FILTERED:

@@ -14,5 +14,11 @@ cdef struct Stored:
     uint32_t age  # in seconds
 
 
+cdef enum Review:
+    SOUND
+    KEEP_CHAIN  # the query is to be answered again, without leaving the upstream's chain
+    GIVE_NOTHING  # the answer is to be NODATA
+
+
 cdef Outcome check_chain(Context* context, Exchange* exchange, const Stored* stored) noexcept nogil
-cdef bint must_keep_chain(const Context* context, const Exchange* exchange) noexcept nogil
+cdef Review review_answer(const Context* context, const Exchange* exchange) noexcept nogil

@@ -16,7 +16,8 @@ from shm.primitives.writer cimport Writer, put, put_u16, writer_into
 from workers.answering.aliases cimport follow
 from workers.answering.blocking cimport apply_rule, note_match
 from workers.answering.exchange cimport (
-    ALIASED, AN_ADDRESS, ANSWERED, NOT_LOCAL, STAGE_BLOCKED, STAGE_DEFERRED, STAGE_MISSED, Context, Exchange, Outcome,
+    ALIASED, AN_ADDRESS, ANSWERED, NOT_LOCAL, STAGE_BLOCKED, STAGE_DEFERRED, STAGE_MISSED, STAGE_REWRITTEN, Context,
+    Exchange, Outcome,
 )
 from workers.answering.local cimport is_local
 from workers.answering.matching cimport (
@@ -28,7 +29,7 @@ from workers.wire.reply cimport ANSWER, reply_offset
 
 
 cdef enum:
-    LONGEST_WAIT_SECONDS = 4  # after this, a query that has left a chain fetches nothing more
+    PATIENT_FETCHES = 3  # a query that has waited for so many leaves no chain for another
 
 
 # A record without its owner, which the order of a stored answer implies.
@@ -94,11 +95,16 @@ cdef Outcome check_alias(
         return NOT_LOCAL
     if has_names and is_local(context, &target, qtype):
         return leave_chain(context, exchange, stored, records)
-    cdef Ruling ruling = check_name(context, exchange, &target, codes.TYPE_CNAME, &match) if has_lists else UNLISTED
-    if may_leave and (ruling == REWRITTEN or ruling == BLOCKED and match.rule.mode == MODE_ALIAS):
+    if not has_lists:
+        return NOT_LOCAL
+    cdef bint may_alias = may_leave and not exchange.aliased_as
+    cdef Ruling ruling = check_name(context, exchange, &target, codes.TYPE_CNAME, may_alias, &match)
+    if ruling == REWRITTEN and may_leave or ruling == BLOCKED and may_alias and match.rule.mode == MODE_ALIAS:
         return leave_chain(context, exchange, stored, records)
     if ruling == ALLOWED:
         exchange.is_allowed = True
+        if not exchange.aliased_as:
+            note_match(exchange, &match, &target)
     return settle(context, exchange, ruling, &match, &target)
 
 
@@ -111,8 +117,8 @@ cdef inline Outcome check_record(Context* context, Exchange* exchange, const Sto
     if link.type == codes.TYPE_HTTPS or link.type == codes.TYPE_SVCB:
         take(&rdata, 2)
         if take_target(context, stored, rdata, &target) and target.depth:
-            ruling = check_name(context, exchange, &target, link.type, &match)
-            if ruling != UNLISTED and ruling != REWRITTEN:
+            ruling = check_name(context, exchange, &target, link.type, False, &match)
+            if ruling != UNLISTED and ruling != ALLOWED:
                 return settle(context, exchange, ruling, &match, &target)
     if context.generation.has_address_rules:
         return check_addresses(context, exchange, link)
@@ -144,11 +150,11 @@ cdef Outcome check_addresses(Context* context, Exchange* exchange, Link link) no
 cdef inline Outcome settle(
     Context* context, Exchange* exchange, Ruling ruling, Match* match, const Name* target
 ) noexcept nogil:
-    """Block the subject if the target is blocked, or defer the query if that is not known yet."""
+    """Give the subject the answer of the target's rule, or defer the query if that rule is not known yet."""
     if ruling == UNDECIDED:
         exchange.reason.stage = STAGE_DEFERRED
         return ANSWERED
-    if ruling != BLOCKED:
+    if ruling != BLOCKED and ruling != REWRITTEN:
         return NOT_LOCAL
     note_match(exchange, match, target)
     match.depth = exchange.subject.depth
@@ -175,23 +181,30 @@ cdef Outcome leave_chain(Context* context, Exchange* exchange, const Stored* sto
     return outcome
 
 
-cdef bint must_keep_chain(const Context* context, const Exchange* exchange) noexcept nogil:
-    """Return whether a query that has left an upstream's answer must be answered again without doing so.
+cdef Review review_answer(const Context* context, const Exchange* exchange) noexcept nogil:
+    """Judge the reply of a query for which our own answer has taken the place of an upstream's.
 
     A query comes back from a fetch with only that fetch's answer, so it cannot wait for a second one unless the first
-    is in the cache. And a stranger's CNAME must not bring in a private address that rebinding protection would drop.
+    is in the cache. And a stranger's name must not get a private address that rebinding protection would drop.
     """
     if exchange.reason.stage == STAGE_MISSED:
-        return exchange.left_uncached or exchange.received and (
-            exchange.received + LONGEST_WAIT_SECONDS * 1000000000ULL < context.now
-        )
-    if not exchange.left_protected or exchange.reason.stage in (STAGE_BLOCKED, STAGE_DEFERRED):
-        return False
+        return KEEP_CHAIN if exchange.left_uncached or exchange.fetches >= PATIENT_FETCHES else SOUND
+    if not exchange.left_protected or exchange.reason.stage == STAGE_DEFERRED:
+        return SOUND
+    cdef bint is_by_rule = exchange.reason.stage in (STAGE_BLOCKED, STAGE_REWRITTEN)
     cdef Cursor message = cursor_over(exchange.reply.buffer, reply_offset(&exchange.reply)), cursor = message
     cdef Record record
     cdef int _number
     take(&cursor, codes.HEADER_SIZE + exchange.query.question_size)
     for _number in range(exchange.reply.counts[<int>ANSWER]):
         if take_record(message, &cursor, &record) and has_address_of(&context.generation.private_addresses, &record):
-            return True
-    return False
+            return GIVE_NOTHING if is_by_rule or is_unspecified(record.rdata) else KEEP_CHAIN
+    return SOUND
+
+
+cdef inline bint is_unspecified(Cursor address) noexcept nogil:
+    """Return whether it is 0.0.0.0 or ::, with which a hosts file blocks a name."""
+    while address.left:
+        if take_u8(&address):
+            return False
+    return True

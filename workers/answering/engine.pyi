@@ -25,6 +25,7 @@ class Reason(TypedDict):
     paused: bool
     regex_purpose: int
     left_chain: bool
+    kept_chain: bool
     target: bytes | None
     address: bytes | None
     miss: bytes | None
@@ -37,5 +38,11 @@ class Engine:
     def take_refused_transfers(self) -> tuple[list[tuple[bytes, bytes]], int]: ...
     def switch(self, view: View) -> None: ...
     def answer(
-        self, packet: bytes, client: bytes, stream: bool = False, fetched: bytes | None = None, received: int = 0
+        self,
+        packet: bytes,
+        client: bytes,
+        stream: bool = False,
+        fetched: bytes | None = None,
+        received: int = 0,
+        fetches: int = 0,
     ) -> tuple[bytes, Reason]: ...

@@ -69,13 +69,15 @@ cdef class Engine:
             pthread_mutex_unlock(&self.lock)
         self.view = view
 
-    def answer(self, bytes packet not None, bytes client not None, bint stream=False, bytes fetched=None, received=0):
+    def answer(
+        self, bytes packet not None, bytes client not None, bint stream=False, bytes fetched=None, received=0, fetches=0
+    ):
         """Answer one query. Returns the reply, which is empty if there is none, and a dict of its Reason and miss."""
         cdef uint8_t buffer[codes.MAX_MESSAGE]
         cdef Exchange exchange
         begin_exchange(&exchange, packet, len(packet), address_from_bytes(client), stream, buffer)
         set_fetched(&exchange, fetched)
-        exchange.received = received
+        exchange.received, exchange.fetches = received, fetches
         with nogil:
             self.answer_batch(&exchange, 1)
         more = {"stage": STAGE_NAMES[exchange.reason.stage]}

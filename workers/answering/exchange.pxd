@@ -34,6 +34,7 @@ cdef struct Reason:
     bint filtered  # addresses were taken out of the upstream's answer
     int culprit  # what the list's rule matched
     bint left_chain  # an upstream's CNAME led to a name that is answered here
+    bint kept_chain  # it did, but our answer could not be given
 
 
 cdef enum Culprit:
@@ -99,6 +100,7 @@ cdef struct Exchange:
     uint8_t* buffer  # with room for MAX_MESSAGE bytes on a stream, else for EDNS_UDP_SIZE
     uint64_t received  # in nanoseconds; 0 unless the query has been through an engine before
     const Answer* fetched  # the upstream's answer that a deferred query was waiting for, or NULL
+    int fetches  # how many it has waited for
     # Returned to the transport. `reply_size` is the size of the reply in `buffer`, or 0 if there is none.
     size_t reply_size
     Reason reason
@@ -121,7 +123,7 @@ cdef struct Exchange:
     bint is_allowed  # an allow rule has matched along the chain, so no more rules are checked
     int aliased_as  # the Stage that the query counts as, once a list's rule has given it a CNAME; otherwise 0
     bint may_leave_chain  # an upstream's CNAME may lead to an answer of our own
-    bint has_left  # it has, or a rule has replaced an upstream's answer with a CNAME
+    bint has_left  # an answer of our own has taken the place of an upstream's
     bint left_protected  # that answer had to be free of private addresses
     bint left_uncached  # it cannot be found again
     Reply reply
@@ -142,6 +144,7 @@ cdef inline void begin_exchange(
 ) noexcept nogil:
     exchange.packet, exchange.packet_size, exchange.client = packet, size, client
     exchange.stream, exchange.buffer, exchange.received, exchange.fetched = stream, buffer, 0, NULL
+    exchange.fetches = 0
 
 
 cdef inline bint is_paused(const Context* context, const Group* group) noexcept nogil:

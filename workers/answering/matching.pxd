@@ -19,6 +19,7 @@ cdef struct Match:
     int rank  # -1 for no match, 0 block, 1 allow, 2 important block, 3 important allow
     int closeness  # breaks ties in rank: a suffix rule's depth, above every depth for an exact rule, or a prefix length
     int depth
+    int qtype  # for a rewrite: what is asked
     int list_number
     int regex_number
     int regex_purpose
@@ -27,7 +28,7 @@ cdef struct Match:
 
 
 cdef Ruling check_name(
-    const Context* context, const Exchange* exchange, const Name* name, uint16_t qtype, Match* match
+    const Context* context, const Exchange* exchange, const Name* name, uint16_t qtype, bint may_alias, Match* match
 ) noexcept nogil
 cdef Ruling check_address(
     const Context* context, const Exchange* exchange, uint128_t address, uint16_t rtype, Match* match

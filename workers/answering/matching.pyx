@@ -1,16 +1,18 @@
 """Finds the winning rule for a name or an address in the client's lists.
 
 The highest rank wins. Within a rank, an exact rule comes first, then the rule with the longest suffix or prefix, then a
-regex rule. If rules still tie, the earlier list wins. Rewrites compete among themselves in the same way.
+regex rule. If rules still tie, the earlier list wins. Rewrites compete only among themselves: by rank, then by
+strength, and then in the same way, but with regex rules first, since those have the conditions.
 """
 
 from libc.stdint cimport uint8_t, uint16_t, uint64_t
 from libc.string cimport memcmp, strlen
 
 from shm.blocklist.index cimport (
-    BELOW, CANCELLABLE, CANCELS, MODE_ALIAS, MODE_OF_LIST, REWRITES, SELF, Index, Rule, find_policy, network_bit,
-    network_digest, rewrite_digest, take_rule,
+    BELOW, CANCELLABLE, CANCELS, MODE_ALIAS, MODE_NXDOMAIN, MODE_OF_LIST, MODE_REFUSED, MODE_SERVFAIL, REWRITES, SELF,
+    Index, Rule, find_policy, network_bit, network_digest, rewrite_digest, take_rule,
 )
+from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over
 from shm.primitives.name cimport MAX_DEPTH, Name, depth_bit, hash_name, is_same, read_name, suffix_start
 from shm.primitives.native cimport swap_bytes, uint128_t
@@ -30,6 +32,10 @@ cdef extern from "<arpa/inet.h>" nogil:
     const char* inet_ntop(int family, const void* address, char* text, unsigned size)
 
 
+cdef enum:
+    STRENGTH = 256  # what one step of strength adds to a rewrite's closeness
+
+
 # One digest to look up, and how its rules apply.
 cdef struct Probe:
     Digest digest
@@ -39,14 +45,17 @@ cdef struct Probe:
 
 
 cdef Ruling check_name(
-    const Context* context, const Exchange* exchange, const Name* name, uint16_t qtype, Match* match
+    const Context* context, const Exchange* exchange, const Name* name, uint16_t qtype, bint may_alias, Match* match
 ) noexcept nogil:
-    """Put the name's winning rule in `match`, and return what it decides."""
+    """Put the name's winning rule in `match`, and return what it decides.
+
+    A rewrite to a CNAME is passed over unless `may_alias`, and if its target is the name itself.
+    """
     cdef const Generation* generation = context.generation
     cdef int at, number
     cdef Match rewrite
     match.rank = match.regex_number = rewrite.rank = rewrite.regex_number = -1
-    match.precedes_rewrites = False
+    match.precedes_rewrites, rewrite.precedes_rewrites, rewrite.qtype = False, False, exchange.query.qtype
     for at in range(exchange.lists.count):
         number = exchange.lists.lists[at]
         match_name(generation, &exchange.lists, number, name, False, match, &rewrite)
@@ -57,12 +66,26 @@ cdef Ruling check_name(
     if generation.has_rewrites and not match.precedes_rewrites:
         if not match_regexes(context, exchange, FOR_REWRITES, name, qtype, &rewrite):
             return UNDECIDED
-        if ruling_of(&rewrite) == BLOCKED and not is_spent(exchange, &rewrite.rule, name):
-            match[0] = rewrite
-            return REWRITTEN
-    if ruling_of(match) == BLOCKED and is_spent(exchange, &match.rule, name):
+        if ruling_of(&rewrite) == BLOCKED and (may_alias or rewrite.rule.mode != MODE_ALIAS):
+            if not is_own_alias(&rewrite.rule, name):
+                return prefer_rewrite(context, exchange, name, qtype, &rewrite, match)
+    if ruling_of(match) == BLOCKED and is_own_alias(&match.rule, name):
         match.rank = 1  # the name is where an RPZ sends the others
     return ruling_of(match)
+
+
+cdef Ruling prefer_rewrite(
+    const Context* context, const Exchange* exchange, const Name* name, uint16_t qtype, Match* rewrite, Match* match
+) noexcept nogil:
+    """Replace the match with the rewrite, unless an allow list has a regex rule that the match has outranked."""
+    cdef Match any_regex
+    any_regex.rank, any_regex.precedes_rewrites = -1, False
+    if not match_regexes(context, exchange, FOR_NAMES, name, qtype, &any_regex):
+        return UNDECIDED
+    if any_regex.precedes_rewrites:
+        return ruling_of(match)
+    match[0] = rewrite[0]
+    return REWRITTEN
 
 
 cdef Ruling check_address(
@@ -77,6 +100,7 @@ cdef Ruling check_address(
     cdef Probe probe
     cdef Name text
     match.rank = match.regex_number = -1
+    match.precedes_rewrites = match.qtype = 0
     for at in range(exchange.lists.count):
         index = &generation.lists[exchange.lists.lists[at]].index
         if index.network_filter and index.network_filter[bit >> 3] >> (bit & 7) & 1:
@@ -97,12 +121,19 @@ cdef inline Ruling ruling_of(const Match* match) noexcept nogil:
     return UNLISTED if match.rank < 0 else ALLOWED if match.rank & 1 else BLOCKED
 
 
-cdef inline bint is_spent(const Exchange* exchange, const Rule* rule, const Name* name) noexcept nogil:
-    """Return whether the rule is an alias to the name itself, or a second alias, which could lead in a circle."""
+cdef inline bint is_own_alias(const Rule* rule, const Name* name) noexcept nogil:
     if rule.mode != MODE_ALIAS:
         return False
-    cdef Cursor target = cursor_over(rule.target.at + 2, rule.target.left - 2)
-    return exchange.aliased_as != 0 or is_same(target, name.wire, name.size)
+    return is_same(cursor_over(rule.target.at + 2, rule.target.left - 2), name.wire, name.size)
+
+
+cdef inline int strength_of(const Rule* rule, int qtype) noexcept nogil:
+    """As in AdGuard, an error beats a CNAME, which beats addresses. A rewrite without any of the type comes last."""
+    if rule.mode == MODE_REFUSED or rule.mode == MODE_NXDOMAIN or rule.mode == MODE_SERVFAIL:
+        return 3
+    if rule.mode == MODE_ALIAS:
+        return 2
+    return qtype == codes.TYPE_A and rule.ipv4.count > 0 or qtype == codes.TYPE_AAAA and rule.ipv6.count > 0
 
 
 cdef inline void match_name(
@@ -141,6 +172,8 @@ cdef inline void weigh(
         other.precedes_rewrites |= rules.precedes_rewrites
         best, rank = rewrite if rule.kind & REWRITES else other, rule.kind >> 2 & 3 | rules.allows
         closeness = probe.depth if rule.kind & BELOW else probe.closeness
+        if rule.kind & REWRITES:
+            closeness += strength_of(&rule, best.qtype) * STRENGTH
         if rank > best.rank or rank == best.rank and closeness > best.closeness:
             if not (rule.kind & CANCELLABLE and is_cancelled(generation, lists, probe, rule.kind)):
                 best.rank, best.closeness, best.depth, best.list_number = rank, closeness, probe.depth, number
@@ -168,20 +201,24 @@ cdef inline bint match_regexes(
 ) noexcept nogil:
     """Update `best` if a regex rule outranks it. Returns False if that needs RE2, and the engine may not wait."""
     cdef const Prefilter* prefilter = context.generation.regex_rules[purpose]
-    cdef int list_set = exchange.lists.number
+    cdef int list_set = exchange.lists.number, beaten = max(best.rank - (purpose == FOR_REWRITES), -1)
     cdef Verdict verdict
-    if prefilter.top_ranks[list_set].of_all <= best.rank or not may_outrank(prefilter, list_set, name, best.rank):
+    cdef Rule rule
+    if prefilter.top_ranks[list_set].of_all <= beaten or not may_outrank(prefilter, list_set, name, beaten):
         return True
     cdef Asker asker = Asker(list_set, exchange.group.number, qtype, exchange.member, &context.generation.key)
     if not find_verdict(prefilter, &asker, name, context.may_wait, &verdict):
         return False
-    if verdict.rank > best.rank and not is_localhost(name):
+    best.precedes_rewrites |= verdict.is_on_allow_list
+    if verdict.rank <= beaten or is_localhost(name):
+        return True
+    if not take_rule(&verdict.policy, &rule):
+        rule.kind, rule.mode = SELF, MODE_OF_LIST
+        rule.ipv4.count = rule.ipv6.count = 0
+    if verdict.rank > best.rank or strength_of(&rule, best.qtype) >= best.closeness // STRENGTH:
         best.rank, best.depth, best.regex_purpose = verdict.rank, name.depth, purpose
         best.list_number, best.regex_number = verdict.list_number, verdict.regex_number
-        best.precedes_rewrites |= context.generation.lists[verdict.list_number].precedes_rewrites
-        if not take_rule(&verdict.policy, &best.rule):
-            best.rule.kind, best.rule.mode = SELF, MODE_OF_LIST
-            best.rule.ipv4.count = best.rule.ipv6.count = 0
+        best.rule = rule
     return True
 
 

@@ -41,6 +41,7 @@ cdef struct Verdict:
     int rank  # of the best regex rule that matches; -1 for none
     int list_number
     int regex_number
+    bint is_on_allow_list  # any of the rules that match is
     Cursor policy  # the rule's own answer; empty if it has none
 
 

@@ -166,7 +166,7 @@ cdef inline bint find_variant(
         packed = ask_matcher(prefilter, asker, name, is_for_client)
         atomic_store(&pair.verdict, packed, RELEASE)
         atomic_store(&pair.checksum, question ^ packed, RELEASE)
-    verdict.rank = <int>(packed >> 60) - 1
+    verdict.rank, verdict.is_on_allow_list = <int>(packed >> 60) - 1, packed >> 19 & 1
     verdict.list_number, verdict.regex_number = packed >> 44 & 0xFFFF, packed >> 20 & 0xFFFFFF
     return True
 
@@ -182,5 +182,5 @@ cdef uint64_t ask_matcher(
     write_dotted(name, text)
     cdef bytes dotted = text[:name.size - 1], backwards = (<const char*>&asker.client)[:16]
     cdef object matcher = <object>prefilter.matcher, client = backwards[::-1] if is_for_client else None
-    rank, list_number, regex_number = matcher.best(asker.list_set, dotted[1:], asker.qtype, client, asker.group)
-    return (rank + 1) << 60 | list_number << 44 | regex_number << 20
+    best = matcher.best(asker.list_set, dotted[1:], asker.qtype, client, asker.group)
+    return (best.rank + 1) << 60 | best.list_number << 44 | best.regex_number << 20 | best.is_on_allow_list << 19

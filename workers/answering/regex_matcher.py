@@ -2,13 +2,13 @@
 
 import contextlib
 import ipaddress
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from shm.blocklist.rules import Kind, RegexRule
+from shm.blocklist.rules import Kind, RegexRule, rewrite_strength
 from workers.addresses import client_text
 
 DEPENDS_ON_CLIENT = 14  # in place of a rank; workers/answering/regex_filter.pyx repeats it
@@ -79,6 +79,15 @@ def compile_by_purpose(regex_rules: Sequence[RegexRule]) -> list[RegexSet]:
     return [RegexSet(each) if each else NO_REGEXES for each in (names, rewrites, addresses)]
 
 
+class Best(NamedTuple):
+    """The winning regex rule."""
+
+    rank: int  # -1 for none
+    list_number: int
+    regex_number: int
+    is_on_allow_list: bool  # any of the rules that apply is
+
+
 class Matcher:
     """The regex rules of all lists. Each item of `lists` is a list's RegexSet and whether it is an allow list.
 
@@ -93,9 +102,9 @@ class Matcher:
         for number, (compiled, _) in enumerate(lists):
             for regex_rule in (each for each in compiled.regex_rules if each.kind & Kind.CANCELS):
                 self._cancelling.setdefault(_identity(regex_rule), set()).add(number)
+        self._known = {name.casefold() for name in groups}
         self._ranks = [
-            [-1 if self._is_cancelled(each, [number]) else each.kind >> 2 & 3 | allows for each in compiled.regex_rules]
-            for number, (compiled, allows) in enumerate(lists)
+            [self._rank(each, number) for each in compiled.regex_rules] for number, (compiled, _) in enumerate(lists)
         ]
 
     def literals(self) -> dict[bytes, int]:
@@ -116,25 +125,31 @@ class Matcher:
         for numbers in self.list_sets:
             yield max((of_all[at] for at in numbers), default=-1), max((unfiltered[at] for at in numbers), default=-1)
 
-    def best(self, list_set: int, name: bytes, qtype: int, client: bytes | None, group: int) -> tuple[int, int, int]:
-        """Return the winning rule's rank, its list's number and its number in that list. The rank is -1 for none.
-
-        Without a client, the rank is DEPENDS_ON_CLIENT if a rule for some clients would win.
-        """
-        best, numbers = (-1, 0, 0), self.list_sets[list_set]
+    def best(self, list_set: int, name: bytes, qtype: int, client: bytes | None, group: int) -> Best:
+        """Without a client, the rank is DEPENDS_ON_CLIENT if a rule for some clients matches."""
+        best, order, numbers, is_on_allow_list = (-1, 0, 0), (-1, 0, False), self.list_sets[list_set], False
         for list_number in numbers:
-            compiled = self.lists[list_number][0]
+            compiled, allows = self.lists[list_number]
             for number in compiled.matching(name):
                 rank, regex_rule = self._ranks[list_number][number], compiled.regex_rules[number]
-                if rank <= best[0] or not _applies(regex_rule, name, qtype) or self._is_cancelled(regex_rule, numbers):
+                if rank < 0 or not _applies(regex_rule, name, qtype) or self._is_cancelled(regex_rule, numbers):
                     continue
                 if regex_rule.clients or regex_rule.other_clients:
                     if client is None:
-                        return DEPENDS_ON_CLIENT, 0, 0
+                        return Best(DEPENDS_ON_CLIENT, 0, 0, False)
                     if not _is_for_client(regex_rule, client, self._groups[group]):
                         continue
-                best = rank, list_number, number
-        return best
+                is_on_allow_list |= allows
+                strength = rewrite_strength(regex_rule.policy, qtype) if regex_rule.kind & Kind.REWRITES else 0
+                if (own := (rank, strength, bool(regex_rule.clients))) > order:
+                    best, order = (rank, list_number, number), own
+        return Best(*best, is_on_allow_list)
+
+    def _rank(self, regex_rule: RegexRule, list_number: int) -> int:
+        """A rule that spares an unknown group is not applied, since it would hit the very clients that it spares."""
+        if self._is_cancelled(regex_rule, [list_number]) or unknown_groups(regex_rule.other_clients, self._known):
+            return -1
+        return regex_rule.kind >> 2 & 3 | self.lists[list_number][1]
 
     def _is_cancelled(self, regex_rule: RegexRule, lists: Sequence[int]) -> bool:
         return bool(self._cancelling) and not self._cancelling.get(_identity(regex_rule), set()).isdisjoint(lists)
@@ -158,6 +173,12 @@ def _is_for_client(regex_rule: RegexRule, client: bytes, group: str) -> bool:
         return group.casefold() in by or any(address in network for network in _networks(by))
 
     return (not regex_rule.clients or is_named(regex_rule.clients)) and not is_named(regex_rule.other_clients)
+
+
+def unknown_groups(clients: tuple[str, ...], known: Collection[str]) -> list[str]:
+    """Return those of a rule's clients that are neither networks nor among these names."""
+    networks = set(map(str, _networks(clients))) if clients else ()
+    return [name for name in clients if name not in networks and name not in known]
 
 
 @lru_cache(4096)

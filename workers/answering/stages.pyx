@@ -9,7 +9,7 @@ from shm.primitives.address_set cimport has_address
 from shm.primitives.name cimport hash_name
 from workers.answering.blocking cimport apply_lists
 from workers.answering.cache cimport answer_from_upstream, cache_key
-from workers.answering.chain cimport must_keep_chain
+from workers.answering.chain cimport GIVE_NOTHING, KEEP_CHAIN, SOUND, Review, review_answer
 from workers.answering.domain_table cimport NO_SERVERS
 from workers.answering.domains cimport apply_domain_rule
 from workers.answering.exchange cimport (
@@ -24,7 +24,7 @@ from workers.answering.refused_transfers cimport note_refusal
 from workers.answering.routing cimport prefetch_route
 from workers.answering.view cimport Generation
 from workers.wire.query cimport COOKIE_ALONE, UNANSWERABLE, Query, parse_query
-from workers.wire.reply cimport begin_reply
+from workers.wire.reply cimport begin_reply, drop_records, put_negative_soa
 
 
 cdef void prepare(const Context* context, Exchange* exchange) noexcept nogil:
@@ -112,13 +112,14 @@ cdef inline bint is_over_group_limit(Context* context, const Exchange* exchange)
 
 
 cdef inline void clear_result(Exchange* exchange) noexcept nogil:
-    exchange.reason = Reason(STAGE_DROPPED, -1, False, -1, -1, -1, 0, -1, -1, -1, -1, -1, False, 0, False)
+    exchange.reason = Reason(STAGE_DROPPED, -1, False, -1, -1, -1, 0, -1, -1, -1, -1, -1, False, 0, False, False)
     exchange.wants_refresh = exchange.stale = exchange.label_slot = 0
 
 
 cdef inline void resolve(Context* context, Exchange* exchange) noexcept nogil:
     """Answer an ordinary query, by following its chain of CNAMEs from one subject to the next."""
     cdef int flags = exchange.reply.flags
+    cdef Review review
     exchange.may_leave_chain = True
     while True:
         exchange.subject, exchange.subject_offset, exchange.aliases = &exchange.query.name, codes.HEADER_SIZE, 0
@@ -126,13 +127,18 @@ cdef inline void resolve(Context* context, Exchange* exchange) noexcept nogil:
         exchange.aliased_as = 0
         while answer_subject(context, exchange) == ALIASED:
             pass
-        if not (exchange.has_left and exchange.may_leave_chain and must_keep_chain(context, exchange)):
+        if exchange.aliased_as and exchange.reason.stage in (STAGE_CACHED, STAGE_FORWARDED):
+            exchange.reason.stage = exchange.aliased_as
+        review = review_answer(context, exchange) if exchange.has_left else SOUND
+        if review != KEEP_CHAIN or not exchange.may_leave_chain:
             break
         clear_result(exchange)
         begin_reply(&exchange.reply, &exchange.query, exchange.buffer, size_limit(exchange))
-        exchange.reply.flags, exchange.may_leave_chain = flags, False
-    if exchange.aliased_as and (exchange.reason.stage == STAGE_CACHED or exchange.reason.stage == STAGE_FORWARDED):
-        exchange.reason.stage = exchange.aliased_as
+        exchange.reply.flags, exchange.may_leave_chain, exchange.reason.kept_chain = flags, False, True
+    if review == GIVE_NOTHING:
+        drop_records(&exchange.reply, &exchange.query)
+        put_negative_soa(&exchange.reply, codes.HEADER_SIZE, &context.generation.block_soa)
+        exchange.reason.filtered, exchange.reply.extended_error = True, codes.EXTENDED_BLOCKED
 
 
 cdef inline Outcome answer_subject(Context* context, Exchange* exchange) noexcept nogil:

@@ -30,7 +30,7 @@ cdef class Waiters:
     cdef Engine engine
     cdef ClientBatch* batch
     cdef List for_trio
-    cdef List missed  # the queries that still miss, since the data changed while they waited
+    cdef List missed  # the queries that still miss, since their answers lead elsewhere or the data has changed
 
     cdef void respond(self, Item* waiter, const Answer* answer) noexcept nogil
     cdef void flush(self) noexcept nogil

@@ -19,7 +19,7 @@ from workers.forwarding.queues cimport (
 
 
 cdef enum:
-    MOST_FETCHES = 4  # for one query; it needs another only if a local CNAME is changed while it waits
+    MOST_FETCHES = 8  # for one query; workers/answering/chain.pyx ends its wish for more well before that
 
 
 cdef class Waiters:
@@ -52,7 +52,7 @@ cdef class Waiters:
         cdef Envelope* envelope = &waiter.envelope
         cdef uint8_t* reply = batch.replies[batch.count]
         begin_exchange(exchange, query_of(waiter), envelope.packet_size, client_of(envelope), False, reply)
-        exchange.received = envelope.received
+        exchange.received, exchange.fetches = envelope.received, waiter.number + 1
         exchange.fetched = <const Answer*>memcpy(batch.answers + batch.used, answer, body.left)
         batch.items[batch.count] = waiter
         batch.count += 1

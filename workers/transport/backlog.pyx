@@ -35,7 +35,7 @@ cdef class DeferredQuery:
         cdef uint128_t client = client_of(&self.envelope)
         return (<char*>&client)[:16][::-1]
 
-    def answer(self, Engine engine not None, bytes fetched=None):
+    def answer(self, Engine engine not None, bytes fetched=None, int fetches=0):
         """Run the query through the engine, and send the reply if there is one.
 
         Returns the miss to fetch or None, and whether the query is still unanswered.
@@ -44,7 +44,7 @@ cdef class DeferredQuery:
         cdef Exchange exchange
         begin_exchange(&exchange, self.packet, len(self.packet), client_of(&self.envelope), False, buffer)
         set_fetched(&exchange, fetched)
-        exchange.received = self.envelope.received
+        exchange.received, exchange.fetches = self.envelope.received, fetches
         engine.answer_batch(&exchange, 1)
         if exchange.reply_size:
             self.send_from(engine, buffer, exchange.reply_size)

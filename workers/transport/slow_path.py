@@ -49,7 +49,7 @@ class SlowPath:
     def resume(self, deferred: bytes, fetched: bytes) -> None:
         """Answer a query that the forwarder has fetched for, and then found to need the engine that may wait."""
         for waiting in unpack_queries(deferred)[0]:
-            self._answer(waiting, fetched)
+            self._answer(waiting, fetched, 1)
 
     async def fetched(self, miss: bytes) -> bytes | None:
         """Fetch a miss and wait for its answer. None means that the answer is to be looked up in the cache."""
@@ -63,8 +63,8 @@ class SlowPath:
         await done.wait()
         return answers[0]
 
-    def _answer(self, waiting: DeferredQuery, fetched: bytes | None = None) -> None:
-        miss, waits = waiting.answer(self.engine, fetched)
+    def _answer(self, waiting: DeferredQuery, fetched: bytes | None = None, fetches: int = 0) -> None:
+        miss, waits = waiting.answer(self.engine, fetched, fetches)
         if miss is SECONDARY:
             try:
                 for message in filter(None, self.transfers.answer(waiting.packet, waiting.client, stream=False)):
@@ -72,4 +72,4 @@ class SlowPath:
             except Exception:  # one packet must not end the worker
                 log.exception("a secondary's query failed")
         elif miss:
-            self.forwarder.fetch(miss, partial(self._answer, waiting) if waits else None)
+            self.forwarder.fetch(miss, partial(self._answer, waiting, fetches=fetches + 1) if waits else None)

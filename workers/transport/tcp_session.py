@@ -71,10 +71,10 @@ class TcpSession:
         return bytes(rest)
 
     async def _answer_later(self, packet: bytes, miss: bytes | None, received: int) -> None:
-        reply = b""
+        reply, fetches = b"", 0
         while miss and not reply:
-            fetched = await self._slow.fetched(miss)
-            reply, why = self._slow.engine.answer(packet, self._client, True, fetched, received)
+            fetched, fetches = await self._slow.fetched(miss), fetches + 1
+            reply, why = self._slow.engine.answer(packet, self._client, True, fetched, received, fetches)
             miss = why["miss"]
         await self._send(_framed(reply))
         self._room.release()
