@@ -7,6 +7,7 @@ import random
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
@@ -104,7 +105,10 @@ def main() -> None:
         subprocess.run(["cc", "-O2", "-o", program, Path(__file__).parent / "loads/many_clients.c"], check=True)
         addresses: list[IPv4Address] = [each[-1] for each in chance.choices(networks, k=_CLIENTS)]
         clients.write_bytes(b"".join(address.packed for address in addresses))
-        senders = {"one": measure, "many": partial(from_many_clients, program, clients)}
+        senders: dict[str, Callable[[Contender, float], Round]] = {
+            "one": measure,
+            "many": partial(from_many_clients, program, clients),
+        }
         heading("Load", "Clients", "Groups", "Total µs", "To none", "Lost", "MB", "Ready, s")
         for key in arguments.loads:
             with tempfile.TemporaryDirectory() as own, contextlib.ExitStack() as stack:

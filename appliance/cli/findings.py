@@ -19,10 +19,11 @@ from appliance.cli.invocation import Invocation
 from appliance.config.load import SYSTEM_FILE
 from appliance.config.schema import Config, Route, Server
 from appliance.control.health.checks import checks_of
-from appliance.errors import OperatorError
+from appliance.errors import OperatorError, quoted
 from appliance.protocol.client import call
 from appliance.protocol.messages import Question, StatusReport
 from appliance.protocol.questions import query_for
+from shm.blocklist.index import BlockIndex
 from shm.board.board import Board
 from shm.board.counters import CounterBlock
 from shm.names.entries import find_entries
@@ -31,6 +32,7 @@ from shm.names.zone_walk import nodes_under, rrsets_of
 from shm.primitives.rrset import AAAA, NS, A, address_type
 from shm.primitives.wire_names import name_text, suffixes
 from workers.answering.engine import Engine
+from workers.answering.regex_matcher import unknown_groups
 from workers.answering.view import View
 
 # By default an address is marked down within about 30 s. Above ten times that, resolvers' caches undo most of the gain.
@@ -154,6 +156,20 @@ def name_findings(segment_dir: SegmentDir, served: Served) -> Iterator[Finding]:
     if not served.manifest.lacks_names:  # otherwise the source that could not be read may have the addresses
         yield from _name_servers(engine, segment_dir, served)
     yield from _checked_ttls(engine, segment_dir, served)
+
+
+def client_findings(segment_dir: SegmentDir, served: Served) -> Iterator[Finding]:
+    """Find the names in $client rules that are no group's."""
+    known = {group.name.casefold() for group in served.plan.config.group}
+    for entry in served.manifest.lists:
+        rules = BlockIndex(segment_dir.directory / entry.segment).regex_rules
+        if unknown := sorted(
+            {name for each in rules for name in unknown_groups(each.clients + each.other_clients, known)}
+        ):
+            yield Finding(
+                f"{entry.name}: $client names {quoted(', '.join(unknown))}, and no [[group]] has such a name;"
+                " it matches nobody, and a rule that has it after ~ is not applied"
+            )
 
 
 def _local_ttl(engine: Engine, name: bytes, rtype: int) -> int | None:

@@ -20,7 +20,14 @@ _TIMEOUT = 30
 
 async def _check(invocation: Invocation) -> Result:
     from appliance.builder.offline import temporary_generation
-    from appliance.cli.findings import forward_findings, name_findings, origin_findings, server_findings, xdp_findings
+    from appliance.cli.findings import (
+        client_findings,
+        forward_findings,
+        name_findings,
+        origin_findings,
+        server_findings,
+        xdp_findings,
+    )
     from appliance.control.api.access import Access  # imported late, so that other commands start sooner
     from appliance.control.status import source_reports
 
@@ -30,6 +37,7 @@ async def _check(invocation: Invocation) -> Result:
     findings += await xdp_findings(invocation.config)
     async with temporary_generation(invocation.config) as (segment_dir, served, feeds):
         findings += [*origin_findings(invocation, served), *name_findings(segment_dir, served)]
+        findings += client_findings(segment_dir, served)
         errors = [error for feed in feeds for error in feed.errors] + served.names.refused + served.plan.errors
         errors += [each.text for each in findings if each.is_error]
         warnings = [each.text for each in findings if not each.is_error]

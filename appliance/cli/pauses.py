@@ -46,7 +46,9 @@ async def _resume(invocation: Invocation) -> Result:
     if not keys:
         return Result(ChangeReport(prefix, reading.revision, None), [f"there is no pause for {_whom(group)}"])
     revisions = [await put_value(invocation.store, invocation.layout, key, None) for key in keys]
-    return await invocation.changed(keys[-1], revisions[-1], f"ended the pause for {_whom(group)}")
+    return await invocation.changed(
+        keys[-1], revisions[-1], f"ended the pause for group {group}" if group else "ended all pauses"
+    )
 
 
 COMMANDS: dict[str, Command] = {"blocking pause": _pause, "blocking resume": _resume}

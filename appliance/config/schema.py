@@ -459,7 +459,12 @@ class Config(Section, frozen=True):
                 raise ConfigError(f"group {quoted(group.name)} is there twice", "group", position, "name")
             names.add(group.name.casefold())
             if unknown := next((name for name in group.blocklists or () if name not in lists), None):
-                raise ConfigError(f"no [[blocklist]] has the name {quoted(unknown)}", "group", position, "blocklists")
+                raise ConfigError(
+                    f"no [[blocklist]] has the name {quoted(unknown)}; there are {quoted(', '.join(sorted(lists)))}",
+                    "group",
+                    position,
+                    "blocklists",
+                )
             for network in group.clients:
                 if (owner := owners.setdefault(network, group.name)) != group.name:
                     cause = f"{network.addresses} is in group {quoted(owner)} already"

@@ -118,7 +118,7 @@ class DomainOrNetwork:
 
     def __init__(self, text: str) -> None:
         self.network = Network(text) if re.search(r":|^\d[\d./]*$", text) else None
-        self.domain = None if self.network else DomainName(text)
+        self.domain = None if self.network else DomainName(text.removeprefix("*."))
 
 
 class ListenAddress(str):

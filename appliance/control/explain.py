@@ -4,7 +4,7 @@ import asyncio
 import copy
 import ipaddress
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from workers.answering.engine import Reason
 
 _LINES_SHOWN = 10
-_MOST_FETCHES = 3
+_MOST_FETCHES = 5
 _REASONS = {
     "invalid": "this is not a type that can be asked for",
     "unsupported": "the client may not transfer zones",
@@ -100,11 +100,11 @@ class Explainer:
             query = query[:2] + bytes(2) + query[4:]  # RD is the only flag that it had
         ask = partial(self.engine.answer, query, client, True, received=time.monotonic_ns())  # so no rate limit applies
         wire, why = ask()
-        for _ in range(_MOST_FETCHES):
+        for fetches in range(1, _MOST_FETCHES + 1):
             miss = why["miss"] if not wire and why["miss"] is not SECONDARY else None
             if not (miss and fetch and (fetched := await fetch(miss, client))):
                 break
-            wire, why = ask(fetched)
+            wire, why = ask(fetched, fetches=fetches)
         reply = dns.message.from_wire(wire, one_rr_per_rrset=True, continue_on_error=True) if wire else None
         stage = {"missed": "forwarded"}.get(why["stage"], why["stage"])
         stage = "allowed" if stage == "unknown" and why["list_number"] >= 0 else stage
@@ -126,9 +126,7 @@ class Explainer:
             self._add_domain_rule(report, question, why)
         else:
             await self._add_match(report, question, why)
-        report.reason += "; addresses that it must not give were dropped" if why["filtered"] else ""
-        report.reason += "; one of its CNAMEs leads to a local name" if why["left_chain"] and report.upstreams else ""
-        report.reason += "; blocking is paused" if why["paused"] else ""
+        report.reason = "; ".join([report.reason, *_remarks(report, why)])
         names = {report.matched, report.name}
         if why["route_number"] >= 0:
             names.add(self._add_route(report, question, why))
@@ -158,7 +156,8 @@ class Explainer:
         report.source = self._served.manifest.lists[why["list_number"]].name
         rule = "a rewrite" if report.stage == "rewritten" else "a block rule"
         if report.stage not in ("blocked", "rewritten"):
-            report.reason += "; an allow rule matches" if report.upstreams and not why["left_chain"] else ""
+            where = f" {name_text(why['target'])}, a CNAME's target" if why["target"] else ""
+            report.reason += f"; an allow rule matches{where}" if report.upstreams else ""
         elif why["address"]:
             address = client_text(why["address"])
             report.reason = f"{rule} matches {address}, an address in the upstream's answer"
@@ -200,6 +199,19 @@ class Explainer:
         if not forwarding or set_id is None:
             return []
         return [forwarding.upstreams[each].label for each in forwarding.server_sets[set_ids(forwarding).index(set_id)]]
+
+
+def _remarks(report: Explanation, why: "Reason") -> Iterator[str]:
+    if why["filtered"] and report.rcode == "NXDOMAIN":
+        yield "it has an address of forward.nxdomain_addresses"
+    elif why["filtered"]:
+        yield "rebinding protection has dropped private addresses, which forward.rebind_allow can permit"
+    if why["left_chain"] and report.upstreams:
+        yield "one of its CNAMEs leads to a local name"
+    if why["kept_chain"]:
+        yield "our own answer for one of its CNAMEs is not used, since that is private or would need too many fetches"
+    if why["paused"]:
+        yield "blocking is paused"
 
 
 def _scope_of(reply: Any) -> int | None:

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import msgspec
 
+from appliance.errors import OperatorError, quoted
 from appliance.protocol.messages import Filter, LoggedQuery, TailBatch
 from shm.board.board import Board
 from shm.board.counters import CounterBlock, Recording
@@ -89,6 +90,9 @@ class QueryLog:
 
     async def tail(self, wanted: Filter) -> AsyncGenerator[TailBatch]:
         """The first batch is empty. It tells the command that the workers are now recording."""
+        groups = manifest.group_slots if (manifest := self._manifest()) else None
+        if wanted.group and groups is not None and wanted.group.casefold() not in map(str.casefold, groups):
+            raise OperatorError(f"no [[group]] has the name {quoted(wanted.group)}")
         tail = _Tail(wanted)
         await self._read()
         self._tails.add(tail)

@@ -10,6 +10,7 @@ from appliance import VERSION
 from appliance.builder.builder import Builder
 from appliance.builder.compile.build_record import Built
 from appliance.builder.fetch.feed import Feed
+from appliance.config.schema import Config
 from appliance.control.health.monitor import Monitor
 from appliance.errors import join_errors
 from appliance.protocol.messages import (
@@ -39,7 +40,7 @@ def source_reports(feeds: Iterable[Feed]) -> list[SourceReport]:
     reports = []
     for feed in feeds:
         built = feed.committed or feed.latest or Built("", "")
-        if built.segment or feed.errors or not feed.source.implicit:
+        if (built.segment and feed.source.is_listed) or feed.errors or not feed.source.implicit:
             reports.append(
                 SourceReport(
                     source=feed.source.label,
@@ -117,16 +118,16 @@ def status_report(
         zone_count=len(builder.served.serials) if builder.served else 0,
         secondaries=secondaries,
         xdp=msgspec.msgpack.decode(xdp, type=list[XdpReport]) if xdp else [],
-        pauses=_pause_reports(builder.served.manifest.pauses if builder.served else {}),
+        pauses=_pause_reports(builder.served.manifest.pauses if builder.served else {}, config),
     )
 
 
-def _pause_reports(pauses: dict[str, float]) -> list[PauseReport]:
-    now = time.time()
+def _pause_reports(pauses: dict[str, float], config: Config) -> list[PauseReport]:
+    now, groups = time.time(), {"", *(group.name for group in config.group)}
     return [
         PauseReport(group or None, time_text(until), round(until - now, 1))
         for group, until in sorted(pauses.items())
-        if until > now
+        if until > now and group in groups
     ]
 
 

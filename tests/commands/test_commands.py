@@ -299,7 +299,7 @@ def wrong_values(kind):
 
 
 def test_no_key_is_refused_in_a_librarys_words():
-    foreign = r"`|\$\.|Expected|Invalid|Object|enum|regex|\b(?:str|int|bool|array|null|None)\b|octet|appear|hunter2"
+    foreign = r"`|\$\.|Expected|Invalid|Object|enum|regex |\b(?:str|int|bool|array|null|None)\b|octet|appear|hunter2"
     cases = [(path[1:], table) for path, table in wrong_values(inspect.type_info(Config)) if path]
     assert {"server.workers", "route[0].pops.a[0]", "transfer.tsig.algorithm"} <= {path for path, _ in cases}
     for path, table in cases:

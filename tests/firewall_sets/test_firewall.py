@@ -98,7 +98,7 @@ def test_sets(tmp_path, upstreams, kind):
     kernel = KERNELS[kind]()
     kernel.make()
     with Appliance(tmp_path) as appliance:
-        configure(appliance, kernel, upstreams(respond), "front.test")
+        configure(appliance, kernel, upstreams(respond), "nftset=/front.test/4#inet#fw#other")
         appliance.start()
         eventually(lambda: appliance.status()["sets"])
         steps = [

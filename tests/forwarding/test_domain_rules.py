@@ -151,3 +151,17 @@ def test_the_daemon_keeps_names_here_and_explains_why(appliance, upstreams):
     configure(appliance, upstream.url, settings='private_names = "never"')
     assert appliance.run("reload").returncode == 0
     assert appliance.all_answer("x.local", "NXDOMAIN")
+
+
+def test_the_names_above_a_private_local_name_exist():
+    answerer = resolver(sections='[hosts]\ninline = "192.168.1.9 nas.attic.home.arpa"')
+    names = ("attic.home.arpa", "1.168.192.in-addr.arpa", "cellar.home.arpa", "2.168.192.in-addr.arpa")
+    assert list(map(answerer.fate, names)) == ["NODATA", "NODATA", "NXDOMAIN", "NXDOMAIN"]
+
+
+def test_settings_without_effect_are_warned_of():
+    settings = 'rebind_allow = ["*.plex.test"]\n' + rule(".", f'upstreams = ["{OTHER}"]')
+    answerer = resolver(settings + f'[[group]]\nname = "kids"\nclients = ["10.0.0.1"]\nupstreams = ["{ROUTER}"]')
+    first, second = (warning for kind in answerer.plan.kinds for warning in kind.warnings)
+    assert "without forward.rebind_protection" in first
+    assert "upstreams of group 'kids'" in second

@@ -174,7 +174,7 @@ def test_tail_and_the_metrics_show_the_group_through_changes(appliance):
     for file in ("ads", "games"):
         appliance.write(file, f"{file}.test")
     appliance.configure(sections + group(name, [KID], 'blocklists = ["games"]'))
-    appliance.start()
+    assert "no [[group]] has the name" in appliance.start().run("tail", "--group", "kid").stderr
     with tail(appliance, "--json", "--group", name.upper(), "-n", "1") as process:
         assert [appliance.lookup("games.test", source=client) for client in (OTHER, KID)] == [PASSED, BLOCKED]
         seen = json.loads(lines_of(process)[0])

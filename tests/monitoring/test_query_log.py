@@ -109,6 +109,7 @@ def test_the_query_log_has_every_query_through_rotation_and_changes(appliance, u
         "rcode": "NOERROR",
         "list": "ads",
         "pop": None,
+        "group": None,
     }
     assert [(each["name"], each["result"]) for each in rest] == [(ODD_TEXT, "forwarded"), (ODD_TEXT, "cached")]
     assert not path.stat().st_mode & 0o007

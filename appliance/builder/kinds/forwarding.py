@@ -13,13 +13,13 @@ from appliance.builder.plan.address_ranges import address_ranges, without
 from appliance.builder.plan.domain_rules import domain_rules
 from appliance.builder.plan.kind import Draft, Kind, ManifestFields
 from appliance.builder.plan.server_sets import endpoint_of, for_private_names, set_id
-from appliance.builder.plan.special_names import PRIVATE_NETWORKS
+from appliance.builder.plan.special_names import MULTICAST, PRIVATE_NETWORKS, PRIVATE_ZONES
 from appliance.config.schema import Config
 from appliance.config.values import UpstreamUrl
-from appliance.errors import OperatorError
+from appliance.errors import OperatorError, quoted
 from appliance.system.certificates import client_context, read_pem
 from shm import manifest
-from shm.primitives.wire_names import ROOT, WILDCARD_LABEL
+from shm.primitives.wire_names import ARPA, ROOT, WILDCARD_LABEL
 
 # In the order of UpstreamEntry.label_slots.
 _UPSTREAM_METRICS = ("upstream_queries", "upstream_failures", "upstream_latency", "upstream_streak", "upstream_loops")
@@ -53,6 +53,17 @@ class Forwarding(Kind):
         self._nxdomain = address_ranges(forward.nxdomain_addresses)
         local = (domain for rule in forward.rule if rule.upstreams == [] for domain in rule.domains)
         self.trees = [domain.removeprefix(WILDCARD_LABEL) for domain in local]
+        if self._sets and forward.private_names != "always":  # not under ip6.arpa, where each host would make 20
+            self.trees += [zone for zone in (*PRIVATE_ZONES, MULTICAST) if not zone.endswith(b"\3ip6" + ARPA)]
+        self.warnings = list(self._warnings())
+
+    def _warnings(self) -> Iterable[str]:
+        forward = self.config.forward
+        if forward.rebind_allow and not any(each.protects for each in self._domain_rules.rules):
+            yield "forward.rebind_allow has no effect without forward.rebind_protection"
+        if any(ROOT in rule.domains and rule.upstreams is not None for rule in forward.rule):
+            for group in (each for each in self.config.group if each.upstreams):
+                yield f'the [[forward.rule]] for "." takes the place of the upstreams of group {quoted(group.name)}'
         self._ca_data, self._system_ca_stamp = b"", "" if forward.ca else _system_ca_stamp()
         if forward.ca:
             try:

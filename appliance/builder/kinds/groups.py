@@ -9,7 +9,7 @@ import xxhash
 
 from appliance.builder.compile.build_record import Built
 from appliance.builder.compile.job import Job, Progress
-from appliance.builder.plan.address_ranges import address_ranges, without
+from appliance.builder.plan.address_ranges import address_ranges, first_outside
 from appliance.builder.plan.kind import Draft, Kind, ManifestFields
 from appliance.builder.plan.server_sets import for_private_names, set_id
 from appliance.config.schema import Config, Group
@@ -75,8 +75,10 @@ def _warnings(config: Config) -> Iterator[str]:
             yield f"list {quoted(settings.label)} is not for everyone, and no [[group]] names it"
     trusted = address_ranges(config.server.trusted)
     for group in config.group:
-        if strangers := without(address_ranges(group.clients), trusted):
+        if stranger := next(
+            filter(None, (first_outside(each, trusted) for each in address_ranges(group.clients))), None
+        ):
             yield (
                 f"group {quoted(group.name)} has clients that are not in server.trusted, such as"
-                f" {client_text(strangers[0][0])}; they get only the zones"
+                f" {client_text(stranger)}; they get only the zones"
             )

@@ -34,6 +34,7 @@ class ReadPauses(Job):
 
 class PausesSource(Source):
     kind = "pauses"
+    is_listed = False
 
     def job(self, new: NewVersion) -> Job:
         return ReadPauses(new.path, new.stamp, new.documents)

@@ -1,7 +1,9 @@
 """Configured networks, in the form that the engine searches."""
 
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable, Iterator
+from operator import itemgetter
 
 from appliance.config.values import Network
 from shm.manifest import Ranges
@@ -32,6 +34,14 @@ def without(ranges: Ranges, removed: Ranges) -> Ranges:
             if last > end:
                 left.appendleft((end + 1, last))
     return _packed([*kept, *left])
+
+
+def first_outside(span: tuple[bytes, bytes], ranges: Ranges) -> bytes | None:
+    """Return the first address of the span that none of the ranges has, which must not be adjacent."""
+    at = bisect_right(ranges, span[0], key=itemgetter(0))
+    if not at or ranges[at - 1][1] < span[0]:
+        return span[0]
+    return (int.from_bytes(ranges[at - 1][1]) + 1).to_bytes(16) if ranges[at - 1][1] < span[1] else None
 
 
 def _spans(network: Network) -> list[_Span]:

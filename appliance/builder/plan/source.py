@@ -40,6 +40,8 @@ class Source:
     may_be_many: ClassVar[bool] = False  # there may be thousands of small ones, which are read and stored together
     may_be_huge: ClassVar[bool] = False  # so a reload publishes the new configuration without waiting for its rebuild
 
+    is_listed: ClassVar[bool] = True  # in `status`, also while it has no error
+
     is_optional = False  # until it has been read, the appliance is whole without it
 
     # These matter only for a source in the store.

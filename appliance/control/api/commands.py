@@ -1,7 +1,7 @@
 """The internal gRPC service that commands call on the control socket. It carries MessagePack in a BytesValue."""
 
 import contextlib
-from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Mapping
 
 import msgspec
 from google.protobuf.wrappers_pb2 import BytesValue
@@ -26,13 +26,19 @@ class ControlService:
         return {f"{SERVICE}/{name}": handler for name, handler in calls.items()}
 
 
+@contextlib.contextmanager
+def _refusals() -> Iterator[None]:
+    try:
+        yield
+    except OperatorError as error:
+        raise GRPCError(Status.FAILED_PRECONDITION, str(error)) from None
+
+
 def _handler(method: Method) -> Handler:
     async def handle(stream: Stream[BytesValue, BytesValue]) -> None:
         request = await stream.recv_message()
-        try:
+        with _refusals():
             report = await method(request.value if request else b"")
-        except OperatorError as error:
-            raise GRPCError(Status.FAILED_PRECONDITION, str(error)) from None
         await stream.send_message(BytesValue(value=msgspec.msgpack.encode(report)))
 
     return Handler(handle, Cardinality.UNARY_UNARY, BytesValue, BytesValue)
@@ -42,7 +48,8 @@ def _stream_handler(method: StreamMethod) -> Handler:
     async def handle(stream: Stream[BytesValue, BytesValue]) -> None:
         request = await stream.recv_message()
         async with contextlib.aclosing(method(request.value if request else b"")) as reports:
-            async for report in reports:
-                await stream.send_message(BytesValue(value=msgspec.msgpack.encode(report)))
+            with _refusals():
+                async for report in reports:
+                    await stream.send_message(BytesValue(value=msgspec.msgpack.encode(report)))
 
     return Handler(handle, Cardinality.UNARY_STREAM, BytesValue, BytesValue)

@@ -35,6 +35,8 @@ def convert_local_names(options: Options, conversion: Conversion, machine: Machi
         try:
             for line in hosts_lines(machine, path):
                 _note_clashes(conversion, line, sets, hosts.get("domain"))
+                if line.address in ("0.0.0.0", "::"):
+                    conversion.differs(place, f"the address {line.address} gets no PTR record")
         except ValueError as error:
             conversion.differs(place, f"shardns needs the file to be there; {error}")
     for option in options.take("synth-domain"):
