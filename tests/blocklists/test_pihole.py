@@ -104,3 +104,7 @@ def test_a_bare_word_is_a_regex_only_if_the_format_says_so():
 def test_an_allow_entry_wins_over_another_groups_list():
     entries = [(DENY, "a.test", True, [0]), (ALLOW, "a.test", True, [1])]
     holds(Answerer(f'{ONE_LIST}{ONE_LIST}pihole_group = "Kids"', rules=gravity_db(LISTS, entries)), "a.test passed")
+
+
+def test_a_comment_need_not_be_utf8():
+    holds(Answerer(ONE_LIST, rules=b"^ad[0-9]\\. # caf\xe9\n"), "ad1.test sunk")

@@ -262,10 +262,11 @@ def test_a_command_refuses_in_one_line(tmp_path, refusal):
     ("arguments", "text"),
     [
         (["check", "--blocklist"], 10 * f"||a.test^{65000 * ' '}/\n||{32000 * '$a'}/\n"),
+        (["check", "--blocklist"], 10 * f"^ab{30000 * '{-'}\n/{20000 * '/$a'}/\naddress=/x/a,{60000 * ' '}/ b c\n"),
         (["convert", "dnsmasq"], domains("local", 60, "") + domains("server", 300, "127.0.0.1#5353")),
         (CONVERT, ". {\netcdhosts {\n" + lines("10.0.{1}.{2} a{0}.test", 5000) + "}\n}"),
     ],
-    ids=["long lines", "dnsmasq", "corefile"],
+    ids=["long lines", "other formats", "dnsmasq", "corefile"],
 )
 def test_the_time_does_not_grow_with_the_square_of_the_input(tmp_path, arguments, text):
     write(tmp_path / "file", text)

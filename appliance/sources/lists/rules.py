@@ -95,7 +95,7 @@ class Rules:
         key = replace(regex_rule, text="")
         if key not in self._regex_rules or answer:
             self._regexes_size += max(size, len(regex_rule.text))
-        answers = self._regex_rules.setdefault(key, (regex_rule.text, []))[1]
+        answers = self._regex_rules.setdefault(key, (regex_rule.text.encode(errors="replace").decode(), []))[1]
         if answer:
             answers.append(answer._replace(kind=regex_rule.kind | Kind.SELF))
         if self._regexes_size > MAX_REGEXES_SIZE:
