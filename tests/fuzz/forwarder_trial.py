@@ -37,7 +37,7 @@ _MOST_WAITERS = 400  # of one trial, which bounds its time and keeps the clients
 
 
 def address_for(question):
-    return b"\x0a" + zlib.crc32(question).to_bytes(4)[1:]
+    return b"\x0b" + zlib.crc32(question).to_bytes(4)[1:]  # not private, or it would be dropped
 
 
 def reply_with(question, address, ttl=5, flags=0x8180, alias=None):

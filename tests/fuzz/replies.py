@@ -95,7 +95,7 @@ class Replies:
                 check_envelope(query, wire, stream)
             records = _records(wire, whole=True) if wire else []
             passed = [each for each in records if each.section < 2 - why["filtered"] and each[1:3] != (_ALIAS, 5)]
-            return "ours" if why["left_chain"] else why["stage"], passed
+            return "ours" if why["left_chain"] or why["kept_chain"] else why["stage"], passed
 
         assert all(
             len(value) == {1: 4, 28: 16}.get(rtype, len(value)) for _, rtype, value, _ in firewall_records(answer)
@@ -114,6 +114,8 @@ class Replies:
             pass
         else:
             assert {record[:4] for record in records} <= sent, "a record that the upstream never sent"
+        if self._engine.answer(query, TRUSTED, stream, answer)[1]["filtered"]:
+            return  # its lifetime also depends on the records that were dropped
         lifetime = _lifetime_of(answer)
         self._cache.put(answer)
         ages = sorted({0, *self._ages(lifetime), 1000 * lifetime + 60_000})
