@@ -86,6 +86,7 @@ def start(stack: contextlib.ExitStack, scratch: Path, load: Load, variants: dict
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--loads", nargs="+", choices=_LOADS, default=_LOADS)
+    parser.add_argument("--clients", nargs="+", choices=("one", "many"), default=("one", "many"))
     parser.add_argument("--groups", type=int, default=1000)
     parser.add_argument("--networks", type=int, default=100_000, help="in all groups together, up to 131,072")
     parser.add_argument("--rounds", type=int, default=41)
@@ -113,8 +114,8 @@ def main() -> None:
         for key in arguments.loads:
             with tempfile.TemporaryDirectory() as own, contextlib.ExitStack() as stack:
                 contenders = start(stack, Path(own), getattr(loads, key), variants)
-                for count, sender in senders.items():
-                    results = interleave(contenders, arguments.rounds, arguments.seconds, sender)
+                for count in arguments.clients:
+                    results = interleave(contenders, arguments.rounds, arguments.seconds, senders[count])
                     for title, rounds in results.items():
                         server = contenders[title].server
                         row(

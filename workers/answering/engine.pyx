@@ -29,9 +29,8 @@ from workers.answering.exchange cimport (
     A_TARGET, AN_ADDRESS, STAGE_CACHED, STAGE_DEFERRED, STAGE_DROPPED, STAGE_FAILED, STAGE_FORWARDED, STAGE_LIMITED,
     STAGE_MISSED, STAGE_SECONDARY, Exchange, begin_exchange, is_paused,
 )
-from workers.answering.groups cimport prefetch_group
 from workers.answering.refused_transfers cimport take_refusals
-from workers.answering.stages cimport decide, look_ahead, prepare
+from workers.answering.stages cimport decide, find_groups, look_ahead, prepare
 from workers.answering.view cimport Generation, View
 from workers.wire.reply cimport end_reply
 
@@ -53,6 +52,7 @@ cdef class Engine:
         self.context.may_wait = may_wait
         self.context.down = (<DownSet?>board.down).slots
         self.context.rates, self.context.rate_mask = <uint64_t*>address_of(board.rates), len(board.rates) // 8 - 1
+        self.context.by_group = counter_block.by_group
         self.context.cache = &self.cache.shape
         self.context.random = secrets.randbits(64)
         self.switch(view)
@@ -109,8 +109,7 @@ cdef class Engine:
         pthread_mutex_lock(&self.lock)
         self.context.now = nanoseconds()
         self.context.unix_time = unix_time() if self.context.generation.groups.paused_until else 0
-        for number in range(count if self.context.generation.groups.trie and count > 1 else 0):
-            prefetch_group(&self.context.generation.groups, exchanges[number].client)
+        find_groups(&self.context, exchanges, count)
         for number in range(count):  # one pass at a time, so that the queries' CPU cache misses overlap
             prepare(&self.context, &exchanges[number])
         for number in range(count):
@@ -123,7 +122,7 @@ cdef class Engine:
             exchange = &exchanges[number]
             if exchange.reason.stage < STAGE_DEFERRED:
                 received = exchange.received or self.context.now
-                count_query(self.counters, self.counter_block.by_group, exchange, ended - received)
+                count_query(self.counters, self.context.by_group, exchange, ended - received)
                 if recording and not report_query(ring, exchange, received, ended - received, recording):
                     self.counters.unlogged += 1
         pthread_mutex_unlock(&self.lock)

@@ -5,6 +5,7 @@ from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from shm.board.cache cimport MAX_ANSWER, Answer, Shape
 from shm.primitives.name cimport MAX_NAME, Name, suffix_start
 from shm.primitives.native cimport uint128_t
+from shm.primitives.siphash cimport Digest
 from workers.answering.groups cimport Group, ListSet
 from workers.answering.refused_transfers cimport RefusalRing
 from workers.answering.view cimport Generation
@@ -80,6 +81,7 @@ cdef struct Context:
     uint64_t* rates  # the table of workers/answering/rate_limit.pyx
     size_t rate_mask
     const Shape* cache
+    uint64_t* by_group  # the engine's counters for the groups
     uint64_t now  # in nanoseconds
     double unix_time  # only while a pause may be running, and otherwise 0
     uint64_t random
@@ -110,6 +112,7 @@ cdef struct Exchange:
     bint trusted
     uint128_t member  # the address that the group is of: the client's, or the one that `explain` asks for
     const Group* group
+    Digest client_digest  # set only if the group has a rate limit
     ListSet lists  # the group's, or none while its blocking is paused
     bint stale
     uint16_t label_slot

@@ -11,7 +11,7 @@ from libc.string cimport memcmp, memcpy, memset
 from libc.time cimport time
 
 from shm.primitives.cursor cimport Cursor, cursor_over, take_u32
-from shm.primitives.native cimport ACQUIRE, atomic_load, atomic_replace
+from shm.primitives.native cimport ACQUIRE, atomic_load, atomic_replace, prefetch
 from shm.primitives.siphash cimport Digest, HashKey, SipState, sip_absorb, sip_finish, sip_round, sip_start
 from shm.primitives.writer cimport Writer, put, put_u32, writer_into
 from workers.answering.exchange cimport Context, Exchange
@@ -33,12 +33,18 @@ cdef bint is_over_limit(Context* context, const Exchange* exchange) noexcept nog
     return charge(context, sip_finish(state), context.generation.response_interval)
 
 
-cdef bint is_client_over_limit(Context* context, const Exchange* exchange) noexcept nogil:
-    """Likewise, charge one query to the client's own address, at the rate of its group."""
+cdef void prefetch_client_rate(const Context* context, Exchange* exchange) noexcept nogil:
+    """Set the exchange's `client_digest`, and prefetch its line of the table."""
     cdef SipState state = sip_start(&context.generation.key)
     sip_absorb(&state, <uint64_t>(exchange.client >> 64))
     sip_absorb(&state, <uint64_t>exchange.client)
-    return charge(context, sip_finish(state), exchange.group.query_interval)
+    exchange.client_digest = sip_finish(state)
+    prefetch(context.rates + (exchange.client_digest.home & context.rate_mask))
+
+
+cdef bint is_client_over_limit(Context* context, const Exchange* exchange) noexcept nogil:
+    """Like `is_over_limit`, but for the client's own address and at the rate of its group."""
+    return charge(context, exchange.client_digest, exchange.group.query_interval)
 
 
 cdef inline bint charge(Context* context, Digest digest, uint64_t interval) noexcept nogil:

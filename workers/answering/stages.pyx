@@ -2,11 +2,13 @@
 
 from shm.blocklist.index cimport prefetch_buckets
 from shm.board.cache cimport prefetch_answer, prefetch_bucket
+from shm.board.counters cimport RESULTS
 from shm.names.table cimport prefetch_node, prefetch_slot
 from shm.primitives cimport codes
 from shm.primitives.address cimport address_from
 from shm.primitives.address_set cimport has_address
 from shm.primitives.name cimport hash_name
+from shm.primitives.native cimport prefetch
 from workers.answering.blocking cimport apply_lists
 from workers.answering.cache cimport answer_from_upstream, cache_key
 from workers.answering.chain cimport GIVE_NOTHING, KEEP_CHAIN, SOUND, Review, review_answer
@@ -17,9 +19,9 @@ from workers.answering.exchange cimport (
     STAGE_LIMITED, STAGE_SECONDARY, STAGE_UNKNOWN, STAGE_UNSUPPORTED, STAGE_UNTRUSTED, Context, Exchange, Outcome,
     Reason, is_paused, may_recurse,
 )
-from workers.answering.groups cimport NO_LISTS, ListSet, find_group
+from workers.answering.groups cimport NO_LISTS, Groups, ListSet, find_group, prefetch_group
 from workers.answering.local cimport answer_locally
-from workers.answering.rate_limit cimport is_client_over_limit, is_over_limit, process_cookie
+from workers.answering.rate_limit cimport is_client_over_limit, is_over_limit, prefetch_client_rate, process_cookie
 from workers.answering.refused_transfers cimport note_refusal
 from workers.answering.routing cimport prefetch_route
 from workers.answering.view cimport Generation
@@ -27,15 +29,30 @@ from workers.wire.query cimport COOKIE_ALONE, UNANSWERABLE, Query, parse_query
 from workers.wire.reply cimport begin_reply, drop_records, put_negative_soa
 
 
+cdef void find_groups(const Context* context, Exchange* exchanges, int count) noexcept nogil:
+    """Before the passes: set each exchange's group, and prefetch it."""
+    cdef const Groups* groups = &context.generation.groups
+    cdef int number
+    for number in range(count if groups.trie and count > 1 else 0):
+        prefetch_group(groups, exchanges[number].client)
+    for number in range(count):
+        exchanges[number].member = exchanges[number].client
+        exchanges[number].group = find_group(groups, exchanges[number].client)
+        prefetch(exchanges[number].group)
+
+
 cdef void prepare(const Context* context, Exchange* exchange) noexcept nogil:
-    """First pass: parse and hash the query, find the client's group, and prefetch the query's slot in each table."""
+    """First pass: parse and hash the query, and prefetch its slot in each table."""
     cdef const Generation* generation = context.generation
     cdef int number
     exchange.parse_result = parse_query(exchange.packet, exchange.packet_size, &exchange.query)
-    exchange.member = exchange.client
     if is_from_explain(generation, exchange):
         exchange.member = address_from(exchange.query.explain + 16)
-    exchange.group = find_group(&generation.groups, exchange.member)
+        exchange.group = find_group(&generation.groups, exchange.member)
+    if exchange.group.slot:
+        prefetch(context.by_group + exchange.group.slot * RESULTS + RESULTS // 2)
+    if exchange.group.query_interval:
+        prefetch_client_rate(context, exchange)
     if exchange.parse_result == codes.RCODE_NOERROR:
         exchange.lists = ListSet(NULL, 0, NO_LISTS) if is_paused(context, exchange.group) else exchange.group.lists
         hash_name(&exchange.query.name, &generation.key, generation.suffix_depths)
