@@ -3,6 +3,7 @@
 The fields' names are stored. A field that was renamed keeps its stored name through `msgspec.field(name=...)`.
 """
 
+import hashlib
 import os
 from enum import IntEnum
 from pathlib import Path
@@ -48,6 +49,7 @@ class GroupEntry(msgspec.Struct, frozen=True):
     servers: int  # the ids of its general upstreams, and of those of them that may be asked for private names
     private_servers: int
     queries_per_second: int  # of each client; 0 for no limit
+    ids: list[int] = []  # their digests, from `id_digest`
 
 
 class RouteEntry(msgspec.Struct, frozen=True):
@@ -149,6 +151,11 @@ class Manifest(msgspec.Struct, frozen=True):
     group_trie: str = ""  # a routing trie's segment, which has a group's number in place of each PoP's
     group_slots: list[str] = []  # the group that each slot of the groups' counters is for
     pauses: dict[str, float] = {}  # the Unix time until which each group's blocking is paused; "" stands for all
+
+
+def id_digest(lower_case_id: bytes) -> int:
+    """Return what stands for a client's id everywhere but in the configuration. It is never 0, which stands for none."""
+    return int.from_bytes(hashlib.blake2s(lower_case_id, digest_size=8, person=b"clientid").digest()) or 1
 
 
 def read_manifest(directory: Path) -> Manifest:

@@ -144,7 +144,10 @@ class Appliance:
         if not (usable := [each for each in self.listen if present[each]]):
             return None
         option = (
-            struct.pack(">3H", 36, _OPTION_EXPLAIN, 32) + self._current_explainer().engine.view.explain_token + client
+            struct.pack(">3H", 44, _OPTION_EXPLAIN, 40)
+            + self._current_explainer().engine.view.explain_token
+            + client
+            + bytes(8)
         )
         address, query = ListenAddress(usable[0]), make_query(miss, 0, True)[:-2] + option
         with contextlib.suppress(OSError, EOFError):

@@ -17,7 +17,7 @@ import msgspec
 from appliance.errors import OperatorError, quoted
 from appliance.protocol.messages import Filter, LoggedQuery, TailBatch
 from shm.board.board import Board
-from shm.board.counters import CounterBlock, Recording
+from shm.board.counters import TRANSPORT_NAMES, CounterBlock, Recording
 from shm.manifest import Manifest
 from shm.primitives.wire_names import name_text, suffixes
 from workers.addresses import client_text
@@ -156,14 +156,14 @@ class QueryLog:
             self._blocked_total, self._halved = self._blocked_total // 2, time.monotonic()
 
     def _logged_query(self, raw: _Raw) -> LoggedQuery:
-        received, latency, client, name, qtype, result, rcode, label_slot, stream, group_slot = raw
+        received, latency, client, name, qtype, result, rcode, label_slot, transport, group_slot = raw
         slot_labels = manifest.slot_labels if (manifest := self._manifest()) else []
         kind, label = slot_labels[label_slot] if label_slot < len(slot_labels) else ("", "")
         when = datetime.fromtimestamp(time.time() - time.monotonic() + received / 1e9, UTC)
         return LoggedQuery(
             time=when.isoformat(timespec="milliseconds").replace("+00:00", "Z"),
             client=client_text(client),
-            transport="tcp" if stream else "udp",
+            transport=TRANSPORT_NAMES[transport],
             name=name_text(name),
             type=_mnemonic("QTYPE", qtype),
             result=result,

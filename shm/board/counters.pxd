@@ -17,6 +17,30 @@ cpdef enum Result:
     LIMITED = 8  # over the rate limit, and dropped or truncated
 
 
+cpdef enum Transport:
+    UDP = 0
+    TCP = 1
+    TLS = 2
+    HTTPS = 3
+    HTTP = 4
+
+
+cpdef enum Handshake:
+    FULL = 0
+    RESUMED = 1
+    UNFINISHED = 2
+
+
+# Why a worker has cut a connection off.
+cpdef enum Cut:
+    CONNECTIONS = 0  # there were too many
+    HANDSHAKES = 1  # likewise
+    MEMORY = 2  # the connections together held too much
+    STALLED = 3  # its client did not read
+    PROTOCOL = 4  # its client broke the rules of TLS or HTTP/2, or sent too many frames that ask nothing
+    PROXY = 5  # it came from no proxy, or without a sound PROXY header
+
+
 # Which queries the workers write to their QueryRings.
 cpdef enum Recording:
     NOTHING = 0
@@ -29,6 +53,9 @@ cdef enum:
     TYPES = 16
     RCODES = 8
     BUCKETS = 12
+    TRANSPORTS = 5
+    HANDSHAKE_OUTCOMES = 3
+    CUTS = 6
     LABEL_SLOTS = 2048
     GROUP_SLOTS = 8192  # twice the limit of groups, since a removed group keeps its slot
     RING_RECORDS = 1024
@@ -52,7 +79,7 @@ cdef struct QueryRecord:
     uint16_t label_slot
     uint8_t result
     uint8_t rcode
-    uint8_t stream
+    uint8_t transport
     uint8_t name_size
     uint8_t name[256]
     uint16_t group_slot  # in what would be padding
@@ -63,6 +90,16 @@ cdef struct QueryRing:
     uint64_t padding[7]  # keeps `written` and `read` in separate cache lines
     uint64_t read  # advanced by the builder
     QueryRecord records[RING_RECORDS]
+
+
+# These follow the ring, in the rest of the block's last page, which has room for 30 words.
+cdef struct TransportCounters:
+    uint64_t queries[TRANSPORTS]
+    uint64_t accepted[TRANSPORTS]
+    uint64_t open[TRANSPORTS]
+    uint64_t handshakes[HANDSHAKE_OUTCOMES]
+    uint64_t cuts[CUTS]
+    uint64_t http_errors
 
 
 cdef inline int type_class(uint16_t qtype) noexcept nogil:
@@ -88,5 +125,6 @@ cdef inline int latency_bucket(uint64_t latency) noexcept nogil:
 cdef class CounterBlock:
     cdef Counters* counters
     cdef QueryRing* ring
+    cdef TransportCounters* transports
     cdef uint64_t* by_group  # RESULTS counters for each of GROUP_SLOTS
     cdef memoryview memory, group_memory

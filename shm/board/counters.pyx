@@ -9,7 +9,9 @@ from libc.stdint cimport uint64_t
 
 from shm.primitives.native cimport ACQUIRE, RELEASE, address_of, atomic_load, atomic_store
 
-COUNTER_BLOCK_BYTES = (sizeof(Counters) + sizeof(QueryRing) + 64 + 4095) // 4096 * 4096
+cdef size_t RING_START = (sizeof(Counters) + 63) // 64 * 64
+
+COUNTER_BLOCK_BYTES = (RING_START + sizeof(QueryRing) + sizeof(TransportCounters) + 4095) // 4096 * 4096
 GROUP_COUNTER_BYTES = GROUP_SLOTS * RESULTS * 8
 MAX_LABELS, MAX_GROUP_SLOTS = LABEL_SLOTS, GROUP_SLOTS
 TYPE_NAMES = (
@@ -18,6 +20,7 @@ TYPE_NAMES = (
 )
 RCODE_NAMES = ("NOERROR", "FORMERR", "SERVFAIL", "NXDOMAIN", "NOTIMP", "REFUSED", "other", "none")
 RESULT_NAMES = tuple(result.name.lower() for result in Result)
+TRANSPORT_NAMES = tuple(transport.name.lower() for transport in Transport)
 BUCKET_SECONDS = tuple(4 ** power / 10 ** 6 for power in range(1, BUCKETS))  # upper bounds; the last bucket has none
 
 
@@ -33,7 +36,8 @@ cdef class CounterBlock:
             raise ValueError("the groups' counters need GROUP_COUNTER_BYTES of writable memory")
         self.by_group = <uint64_t*>address_of(self.group_memory)
         self.counters = <Counters*>address_of(self.memory)
-        self.ring = <QueryRing*>(address_of(self.memory) + (sizeof(Counters) + 63) // 64 * 64)
+        self.ring = <QueryRing*>(address_of(self.memory) + RING_START)
+        self.transports = <TransportCounters*>(self.ring + 1)
 
     @staticmethod
     def total(counter_blocks):
@@ -43,6 +47,8 @@ cdef class CounterBlock:
         for counter_block in counter_blocks:
             for at in range(sizeof(Counters) // 8):
                 (<uint64_t*>total.counters)[at] += (<uint64_t*>counter_block.counters)[at]
+            for at in range(sizeof(TransportCounters) // 8):
+                (<uint64_t*>total.transports)[at] += (<uint64_t*>counter_block.transports)[at]
         return total
 
     @staticmethod
@@ -84,6 +90,21 @@ cdef class CounterBlock:
                     found[RESULT_NAMES[result], TYPE_NAMES[qtype]] = buckets, counts[<int>BUCKETS] / 1e9
         return found
 
+    def by_transport(self):
+        """Return the fields of TransportCounters, each with its counts by name. UDP has no connections."""
+        cdef const TransportCounters* counts = self.transports
+        return {
+            "queries": {each.name.lower(): counts.queries[<int>each] for each in Transport},
+            "accepted": {each.name.lower(): counts.accepted[<int>each] for each in Transport if each},
+            "open": {each.name.lower(): counts.open[<int>each] for each in Transport if each},
+            "handshakes": {each.name.lower(): counts.handshakes[<int>each] for each in Handshake},
+            "cuts": {each.name.lower(): counts.cuts[<int>each] for each in Cut},
+        }
+
+    @property
+    def http_errors(self):
+        return self.transports.http_errors
+
     @property
     def by_label(self):
         return self.memory[sizeof(Counters) - LABEL_SLOTS * 8:sizeof(Counters)].cast("Q")
@@ -108,7 +129,7 @@ cdef class CounterBlock:
         """Remove the unread query records from the ring, and return them as tuples.
 
         The fields are: arrival time and latency (both in nanoseconds), client, name, type, result, rcode, label slot,
-        whether the query came over a stream, and its group's slot.
+        its Transport, and its group's slot.
         """
         cdef uint64_t end = atomic_load(&self.ring.written, ACQUIRE), at
         cdef const QueryRecord* record
@@ -117,7 +138,7 @@ cdef class CounterBlock:
             record = &self.ring.records[at % RING_RECORDS]
             client = (<char*>&record.client)[:16][::-1]
             name, result = record.name[:record.name_size], RESULT_NAMES[record.result]
-            times, details = (record.received, record.latency), (record.rcode, record.label_slot, record.stream)
+            times, details = (record.received, record.latency), (record.rcode, record.label_slot, record.transport)
             taken.append((*times, client, name, record.qtype, result, *details, record.group_slot))
         atomic_store(&self.ring.read, end, RELEASE)
         return taken

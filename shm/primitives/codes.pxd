@@ -53,8 +53,10 @@ cdef enum:
 
     OPTION_SUBNET = 8
     OPTION_COOKIE = 10
+    OPTION_KEEPALIVE = 11
+    OPTION_PADDING = 12
     OPTION_EXTENDED_ERROR = 15
-    OPTION_EXPLAIN = 65453  # our own, from the range for local use: a token and a client's address, 16 bytes each
+    OPTION_EXPLAIN = 65453  # our own, from the range for local use: a token, a client's address and its id's digest
     NO_EXTENDED_ERROR = -1
     EXTENDED_STALE = 3
     EXTENDED_NOT_READY = 14

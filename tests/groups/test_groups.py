@@ -140,7 +140,7 @@ def test_no_group_gets_an_answer_from_anothers_upstreams(appliance, upstreams):
         "192.0.2.2",
     )
     assert not general.asked("c.test")
-    forged = dns.edns.GenericOption(65453, bytes(16) + pack_client(OTHER))
+    forged = dns.edns.GenericOption(65453, bytes(16) + pack_client(OTHER) + bytes(8))
     assert appliance.lookup("a.test", "A", True, source=KID, options=[forged]) == ["192.0.2.2"]
 
 

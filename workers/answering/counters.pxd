@@ -72,7 +72,8 @@ cdef inline bint report_query(
     if ring.written - atomic_load(&ring.read, ACQUIRE) >= room:
         return recording != EVERYTHING
     cdef QueryRecord* record = &ring.records[ring.written % RING_RECORDS]
-    record.client, record.received, record.latency, record.stream = exchange.client, received, latency, exchange.stream
+    record.client, record.received, record.latency = exchange.client, received, latency
+    record.transport = exchange.transport
     record.qtype, record.name_size = exchange.query.qtype, exchange.query.name.size
     record.label_slot, record.group_slot = exchange.label_slot, exchange.group.slot
     record.result = result_of(exchange.reason.stage)

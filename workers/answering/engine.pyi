@@ -45,4 +45,5 @@ class Engine:
         fetched: bytes | None = None,
         received: int = 0,
         fetches: int = 0,
+        id_digest: int = 0,
     ) -> tuple[bytes, Reason]: ...

@@ -7,7 +7,7 @@ returns a *miss*, which says what to fetch. The query is then given to an engine
     miss:  u64 cache key | u64 id of the server set, both in native byte order | u8 flags of the key | the question
 
 One lock is held for a whole batch. It keeps the batch within one generation, and gives the counters one writer when
-several threads share the engine.
+several threads share the engine. The holder of the lock may need the GIL, so nobody waits for the lock with the GIL.
 """
 
 import secrets
@@ -15,7 +15,9 @@ import secrets
 from libc.stdint cimport uint8_t, uint64_t
 
 from shm.board.cache cimport answer_from
-from shm.board.counters cimport DROPPED, LOCAL, RCODES, REFUSED, CounterBlock, QueryRing, type_class
+from shm.board.counters cimport (
+    DROPPED, LOCAL, RCODES, REFUSED, UDP, CounterBlock, QueryRing, TransportCounters, type_class,
+)
 from shm.board.down_set cimport DownSet
 from shm.primitives cimport codes
 from shm.primitives.address cimport address_from_bytes
@@ -70,14 +72,15 @@ cdef class Engine:
         self.view = view
 
     def answer(
-        self, bytes packet not None, bytes client not None, bint stream=False, bytes fetched=None, received=0, fetches=0
+        self, bytes packet not None, bytes client not None, bint stream=False, bytes fetched=None, received=0,
+        fetches=0, uint64_t id_digest=0
     ):
         """Answer one query. Returns the reply, which is empty if there is none, and a dict of its Reason and miss."""
         cdef uint8_t buffer[codes.MAX_MESSAGE]
         cdef Exchange exchange
         begin_exchange(&exchange, packet, len(packet), address_from_bytes(client), stream, buffer)
         set_fetched(&exchange, fetched)
-        exchange.received, exchange.fetches = received, fetches
+        exchange.received, exchange.fetches, exchange.id = received, fetches, id_digest
         with nogil:
             self.answer_batch(&exchange, 1)
         more = {"stage": STAGE_NAMES[exchange.reason.stage]}
@@ -92,7 +95,8 @@ cdef class Engine:
     def count_secondary(self, int qtype, int rcode):
         """Count a zone transfer or a signed query, which Python code has answered."""
         cdef int result = REFUSED if rcode > codes.RCODE_NXDOMAIN else LOCAL
-        self.count(&self.counters.queries[result][type_class(qtype)][min(rcode, RCODES - 2)], 1)
+        with nogil:
+            self.count(&self.counters.queries[result][type_class(qtype)][min(rcode, RCODES - 2)], 1)
 
     def take_refused_transfers(self):
         """Return the zone and client of each transfer refused since the last call, and how many more there were.
@@ -104,6 +108,7 @@ cdef class Engine:
     cdef void answer_batch(self, Exchange* exchanges, int count) noexcept nogil:
         cdef uint64_t recording = self.recording.word[0], received, ended
         cdef QueryRing* ring = self.counter_block.ring
+        cdef TransportCounters* transports = self.counter_block.transports
         cdef Exchange* exchange
         cdef int number
         pthread_mutex_lock(&self.lock)
@@ -121,10 +126,13 @@ cdef class Engine:
         for number in range(count):
             exchange = &exchanges[number]
             if exchange.reason.stage < STAGE_DEFERRED:
+                transports.queries[exchange.transport] += 1
                 received = exchange.received or self.context.now
                 count_query(self.counters, self.context.by_group, exchange, ended - received)
                 if recording and not report_query(ring, exchange, received, ended - received, recording):
                     self.counters.unlogged += 1
+            elif exchange.reason.stage == STAGE_SECONDARY and self.context.may_wait:
+                transports.queries[exchange.transport] += 1
         pthread_mutex_unlock(&self.lock)
 
     cdef void count(self, uint64_t* counter, int amount) noexcept nogil:
@@ -136,12 +144,13 @@ cdef class Engine:
     cdef void count_dropped(self, int queries) noexcept nogil:
         """Count queries for which a queue had no room."""
         self.count(&self.counters.queries[<int>DROPPED][0][RCODES - 1], queries)
+        self.count(&self.counter_block.transports.queries[<int>UDP], queries)
 
     cdef void finish(self, Exchange* exchange) noexcept nogil:
         """Complete the reply, if there is to be one. One in `slip` rate-limited datagrams gets a truncated reply."""
         cdef int slip = self.context.generation.slip
         exchange.reply_size = 0
-        if exchange.reason.stage == STAGE_LIMITED and not exchange.stream:
+        if exchange.reason.stage == STAGE_LIMITED and exchange.transport == UDP:
             self.context.slips += 1
             if not slip or self.context.slips % slip:
                 return

@@ -98,7 +98,9 @@ cdef struct Exchange:
     const uint8_t* packet
     size_t packet_size
     uint128_t client  # IPv4 is mapped into IPv6
-    bint stream
+    int transport  # a shm.board.counters.Transport. All but UDP, which is 0, are streams.
+    int keepalive  # a stream's idle timeout in tenths of a second, for a query that asks for it
+    uint64_t id  # the digest of the id that the client has given, or 0
     uint8_t* buffer  # with room for MAX_MESSAGE bytes on a stream, else for EDNS_UDP_SIZE
     uint64_t received  # in nanoseconds; 0 unless the query has been through an engine before
     const Answer* fetched  # the upstream's answer that a deferred query was waiting for, or NULL
@@ -110,6 +112,7 @@ cdef struct Exchange:
     # Used only inside the engine.
     int parse_result
     bint trusted
+    bint has_known_id
     uint128_t member  # the address that the group is of: the client's, or the one that `explain` asks for
     const Group* group
     Digest client_digest  # set only if the group has a rate limit
@@ -143,11 +146,11 @@ cdef inline size_t suffix_offset(const Exchange* exchange, int depth) noexcept n
 
 
 cdef inline void begin_exchange(
-    Exchange* exchange, const uint8_t* packet, size_t size, uint128_t client, bint stream, uint8_t* buffer
+    Exchange* exchange, const uint8_t* packet, size_t size, uint128_t client, int transport, uint8_t* buffer
 ) noexcept nogil:
     exchange.packet, exchange.packet_size, exchange.client = packet, size, client
-    exchange.stream, exchange.buffer, exchange.received, exchange.fetched = stream, buffer, 0, NULL
-    exchange.fetches = 0
+    exchange.transport, exchange.buffer, exchange.received, exchange.fetched = transport, buffer, 0, NULL
+    exchange.fetches = exchange.keepalive = exchange.id = 0
 
 
 cdef inline bint is_paused(const Context* context, const Group* group) noexcept nogil:

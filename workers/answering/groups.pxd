@@ -28,8 +28,10 @@ cdef struct Group:
 cdef struct Groups:
     Group* groups  # the first has the clients that are in no group
     size_t count
-    const Routing* trie  # NULL without groups
+    const Routing* trie  # NULL if no group has addresses
     double paused_until  # the latest of all
+    const uint64_t* ids  # pairs of an id's digest and its group's number, sorted
+    size_t id_count
 
 
 cdef inline void prefetch_group(const Groups* groups, uint128_t client) noexcept nogil:
@@ -45,10 +47,25 @@ cdef inline const Group* find_group(const Groups* groups, uint128_t client) noex
     return &groups.groups[number if number < groups.count else 0]
 
 
+cdef inline const Group* find_id(const Groups* groups, uint64_t digest) noexcept nogil:
+    """Return the group that has the id with this digest, or NULL."""
+    cdef size_t low = 0, high = groups.id_count if digest else 0, middle
+    while low < high:
+        middle = (low + high) >> 1
+        if groups.ids[2 * middle] == digest:
+            return &groups.groups[groups.ids[2 * middle + 1]]
+        if groups.ids[2 * middle] < digest:
+            low = middle + 1
+        else:
+            high = middle
+    return NULL
+
+
 cdef class GroupTable:
     cdef Groups table
     cdef Router router
     cdef dict arrays
+    cdef memoryview ids
     cdef readonly list names
 
     cdef ListSet list_set(self, tuple numbers) except *

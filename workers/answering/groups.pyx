@@ -6,7 +6,7 @@ import msgspec
 
 from shm.manifest import GroupEntry
 
-from libc.stdint cimport uint16_t
+from libc.stdint cimport uint16_t, uint64_t
 from libc.stdlib cimport calloc, free
 
 from shm.board.counters cimport GROUP_SLOTS
@@ -28,6 +28,9 @@ cdef class GroupTable:
         if trie:
             self.router = Router(trie, UNMATCHED)
             self.table.trie = &self.router.routing
+        ids = sorted([(digest, number) for number, entry in enumerate(entries) for digest in entry.ids])
+        self.ids = memoryview(array("Q", [word for pair in ids for word in pair]))
+        self.table.ids, self.table.id_count = <const uint64_t*>address_of(self.ids), len(ids)
         self.list_set(())
         for entry in entries:
             group = &self.table.groups[self.table.count]

@@ -1,12 +1,15 @@
 """The order of the stages that a query passes through."""
 
+from libc.stdint cimport uint64_t
+
 from shm.blocklist.index cimport prefetch_buckets
 from shm.board.cache cimport prefetch_answer, prefetch_bucket
-from shm.board.counters cimport RESULTS
+from shm.board.counters cimport RESULTS, TCP, TLS, UDP
 from shm.names.table cimport prefetch_node, prefetch_slot
 from shm.primitives cimport codes
 from shm.primitives.address cimport address_from
 from shm.primitives.address_set cimport has_address
+from shm.primitives.cursor cimport Cursor, cursor_over, take_u64
 from shm.primitives.name cimport hash_name
 from shm.primitives.native cimport prefetch
 from workers.answering.blocking cimport apply_lists
@@ -19,7 +22,7 @@ from workers.answering.exchange cimport (
     STAGE_LIMITED, STAGE_SECONDARY, STAGE_UNKNOWN, STAGE_UNSUPPORTED, STAGE_UNTRUSTED, Context, Exchange, Outcome,
     Reason, is_paused, may_recurse,
 )
-from workers.answering.groups cimport NO_LISTS, Groups, ListSet, find_group, prefetch_group
+from workers.answering.groups cimport NO_LISTS, Group, Groups, ListSet, find_group, find_id, prefetch_group
 from workers.answering.local cimport answer_locally
 from workers.answering.rate_limit cimport is_client_over_limit, is_over_limit, prefetch_client_rate, process_cookie
 from workers.answering.refused_transfers cimport note_refusal
@@ -46,9 +49,9 @@ cdef void prepare(const Context* context, Exchange* exchange) noexcept nogil:
     cdef const Generation* generation = context.generation
     cdef int number
     exchange.parse_result = parse_query(exchange.packet, exchange.packet_size, &exchange.query)
-    if is_from_explain(generation, exchange):
-        exchange.member = address_from(exchange.query.explain + 16)
-        exchange.group = find_group(&generation.groups, exchange.member)
+    exchange.has_known_id = False
+    if exchange.transport != UDP:
+        identify(generation, exchange)
     if exchange.group.slot:
         prefetch(context.by_group + exchange.group.slot * RESULTS + RESULTS // 2)
     if exchange.group.query_interval:
@@ -66,10 +69,22 @@ cdef void prepare(const Context* context, Exchange* exchange) noexcept nogil:
             prefetch_bucket(context.cache, exchange.key)
 
 
+cdef inline void identify(const Generation* generation, Exchange* exchange) noexcept nogil:
+    """Set the group of a client that has given an id, or that `explain` asks for."""
+    cdef uint64_t id = exchange.id
+    cdef Cursor named
+    if is_from_explain(generation, exchange):
+        exchange.member, named = address_from(exchange.query.explain + 16), cursor_over(exchange.query.explain + 32, 8)
+        exchange.group, id = find_group(&generation.groups, exchange.member), take_u64(&named)
+    cdef const Group* group = find_id(&generation.groups, id)
+    if group:
+        exchange.group, exchange.has_known_id = group, True
+
+
 cdef inline bint is_from_explain(const Generation* generation, const Exchange* exchange) noexcept nogil:
     """Return whether the query has the secret with which `explain` names the client that it asks for."""
     cdef int at, difference = 0
-    if not exchange.stream or exchange.parse_result != codes.RCODE_NOERROR or exchange.query.explain == NULL:
+    if exchange.transport == UDP or exchange.parse_result != codes.RCODE_NOERROR or exchange.query.explain == NULL:
         return False
     for at in range(16):
         difference |= exchange.query.explain[at] ^ generation.explain_token[at]
@@ -94,12 +109,17 @@ cdef void decide(Context* context, Exchange* exchange) noexcept nogil:
     clear_result(exchange)
     if exchange.parse_result == UNANSWERABLE:
         return
-    begin_reply(&exchange.reply, query, exchange.buffer, size_limit(exchange))
-    exchange.trusted = has_address(&generation.trusted, exchange.client) or is_from_explain(generation, exchange)
+    begin(exchange)
+    exchange.trusted = (
+        has_address(&generation.trusted, exchange.client)
+        or exchange.has_known_id
+        or is_from_explain(generation, exchange)
+    )
     if may_recurse(context, exchange):
         exchange.reply.flags = codes.FLAG_RA
     cdef bint has_valid_cookie = query.cookie_size and process_cookie(context, exchange)
-    cdef bint has_limit = generation.response_interval and not (has_valid_cookie or exchange.stream or exchange.trusted)
+    cdef bint is_stream = exchange.transport != UDP
+    cdef bint has_limit = generation.response_interval and not (has_valid_cookie or is_stream or exchange.trusted)
     cdef bint transfer = query.qtype == codes.TYPE_AXFR or query.qtype == codes.TYPE_IXFR
 
     # A query that has waited skips the rate limits, since they were applied when it came.
@@ -107,7 +127,7 @@ cdef void decide(Context* context, Exchange* exchange) noexcept nogil:
         exchange.reason.stage = STAGE_LIMITED
     elif exchange.group.query_interval and not exchange.received and is_over_group_limit(context, exchange):
         exchange.reason.stage = STAGE_LIMITED
-        if exchange.stream:
+        if is_stream:
             refuse(exchange, STAGE_LIMITED, codes.EXTENDED_PROHIBITED)
     elif exchange.parse_result != codes.RCODE_NOERROR:
         exchange.reason.stage = STAGE_INVALID
@@ -150,7 +170,7 @@ cdef inline void resolve(Context* context, Exchange* exchange) noexcept nogil:
         if review != KEEP_CHAIN or not exchange.may_leave_chain:
             break
         clear_result(exchange)
-        begin_reply(&exchange.reply, &exchange.query, exchange.buffer, size_limit(exchange))
+        begin(exchange)
         exchange.reply.flags, exchange.may_leave_chain, exchange.reason.kept_chain = flags, False, True
     if review == GIVE_NOTHING:
         drop_records(&exchange.reply, &exchange.query)
@@ -187,8 +207,16 @@ cdef inline void refuse(Exchange* exchange, int stage, int extended_error) noexc
     exchange.reply.extended_error = extended_error
 
 
+cdef inline void begin(Exchange* exchange) noexcept nogil:
+    """Begin the reply, with the options that depend on the transport. HTTP has no keepalive (RFC 8484 section 10)."""
+    begin_reply(&exchange.reply, &exchange.query, exchange.buffer, size_limit(exchange))
+    exchange.reply.is_padded = exchange.query.has_padding and exchange.transport > TCP
+    if exchange.query.has_keepalive and (exchange.transport == TCP or exchange.transport == TLS):
+        exchange.reply.keepalive = exchange.keepalive
+
+
 cdef inline size_t size_limit(const Exchange* exchange) noexcept nogil:
-    if exchange.stream:
+    if exchange.transport != UDP:
         return codes.MAX_MESSAGE
     if not exchange.query.edns or exchange.query.edns_size < codes.PLAIN_UDP_SIZE:
         return codes.PLAIN_UDP_SIZE

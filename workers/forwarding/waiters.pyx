@@ -6,6 +6,7 @@ from libc.string cimport memcpy
 from posix.uio cimport iovec
 
 from shm.board.cache cimport MAX_ANSWER, Answer, answer_size
+from shm.board.counters cimport UDP
 from shm.primitives.cursor cimport Cursor, cursor_over
 from shm.primitives.writer cimport Writer, writer_into
 from workers.answering.cache cimport write_miss
@@ -51,7 +52,7 @@ cdef class Waiters:
         cdef Exchange* exchange = &batch.exchanges[batch.count]
         cdef Envelope* envelope = &waiter.envelope
         cdef uint8_t* reply = batch.replies[batch.count]
-        begin_exchange(exchange, query_of(waiter), envelope.packet_size, client_of(envelope), False, reply)
+        begin_exchange(exchange, query_of(waiter), envelope.packet_size, client_of(envelope), UDP, reply)
         exchange.received, exchange.fetches = envelope.received, waiter.number + 1
         exchange.fetched = <const Answer*>memcpy(batch.answers + batch.used, answer, body.left)
         batch.items[batch.count] = waiter

@@ -12,6 +12,7 @@ from libc.stdint cimport uint8_t
 from libc.string cimport memcpy
 from posix.uio cimport iovec
 
+from shm.board.counters cimport UDP
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take
 from shm.primitives.native cimport uint128_t
@@ -42,10 +43,11 @@ cdef class DeferredQuery:
         """
         cdef uint8_t buffer[codes.EDNS_UDP_SIZE]
         cdef Exchange exchange
-        begin_exchange(&exchange, self.packet, len(self.packet), client_of(&self.envelope), False, buffer)
+        begin_exchange(&exchange, self.packet, len(self.packet), client_of(&self.envelope), UDP, buffer)
         set_fetched(&exchange, fetched)
         exchange.received, exchange.fetches = self.envelope.received, fetches
-        engine.answer_batch(&exchange, 1)
+        with nogil:
+            engine.answer_batch(&exchange, 1)
         if exchange.reply_size:
             self.send_from(engine, buffer, exchange.reply_size)
         return miss_of(&exchange), exchange.reason.stage >= STAGE_DEFERRED
@@ -58,7 +60,8 @@ cdef class DeferredQuery:
         cdef iovec vector = iovec(<void*>reply, size)
         address_reply(&header.msg_hdr, &self.envelope, &vector)
         if send_replies(self.envelope.descriptor, self.envelope.outlet, &header, 1):
-            engine.count(&engine.counters.unsent, 1)
+            with nogil:
+                engine.count(&engine.counters.unsent, 1)
 
 
 cdef class Backlog:

@@ -26,6 +26,8 @@ cdef struct Query:
     uint8_t cookie_size  # 0 without the option
     const uint8_t* explain  # the data of that option, or NULL
     bint has_tsig
+    bint has_padding
+    bint has_keepalive
     Name name
 
 

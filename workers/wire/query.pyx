@@ -25,7 +25,7 @@ cdef int parse_query(const uint8_t* packet, size_t size, Query* query) noexcept 
         return UNANSWERABLE
 
     # Read on even where the verdict is already known: an error reply must have an OPT if the query had one.
-    query.edns = query.has_tsig = False
+    query.edns = query.has_tsig = query.has_padding = query.has_keepalive = False
     query.subnet_family = query.cookie_size = 0
     query.explain = NULL
     take_questions(&cursor, query, questions)
@@ -112,8 +112,12 @@ cdef inline void take_opt(Cursor* cursor, Query* query, bint in_place) noexcept 
             query.cookie, query.cookie_size = option.at, size
             if size != 8 and not 16 <= size <= 40:  # RFC 7873 section 5.2.2
                 fail(&options)
-        elif code == codes.OPTION_EXPLAIN and size == 32:
+        elif code == codes.OPTION_EXPLAIN and size == 40:
             query.explain = option.at
+        elif code == codes.OPTION_PADDING:
+            query.has_padding = True
+        elif code == codes.OPTION_KEEPALIVE:
+            query.has_keepalive = True
     if options.failed or not in_place:
         fail(cursor)
 

@@ -20,6 +20,8 @@ cdef struct Reply:
     uint16_t flags  # the header flags that are not copied from the query
     uint16_t counts[3]  # by section
     uint8_t scope  # the scope prefix length of the client subnet option
+    bint is_padded
+    int keepalive  # the connection's idle timeout in tenths of a second, or -1 to give none
     uint8_t cookie[16]  # our server cookie, if the query has a cookie option
 
 

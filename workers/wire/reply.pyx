@@ -12,13 +12,20 @@ from shm.primitives.writer cimport Writer, put, put_u16, put_u32, put_u8, writer
 from workers.wire.query cimport Query
 
 
+cdef enum:
+    PADDING_BLOCK = 468  # RFC 8467 section 4.1
+
+cdef uint8_t PADDING[PADDING_BLOCK]
+
+
 cdef void begin_reply(Reply* reply, const Query* query, uint8_t* buffer, size_t limit) noexcept nogil:
     """Start a reply in `buffer`. `limit` must be at least 512, so that the header, question and OPT always fit."""
     reply.buffer = buffer
     reply.limit = limit
     reply.rcode = codes.RCODE_NOERROR
     reply.extended_error = codes.NO_EXTENDED_ERROR
-    reply.flags = reply.scope = 0
+    reply.flags = reply.scope = reply.is_padded = 0
+    reply.keepalive = -1
     drop_records(reply, query)
 
 
@@ -116,4 +123,18 @@ cdef inline void put_opt(Reply* reply, const Query* query) noexcept nogil:
         put_u16(writer, 8 + sizeof(reply.cookie))
         put(writer, query.cookie, 8)
         put(writer, reply.cookie, sizeof(reply.cookie))
+    if reply.keepalive >= 0:
+        put_u16(writer, codes.OPTION_KEEPALIVE)
+        put_u16(writer, 2)
+        put_u16(writer, reply.keepalive)
+    if reply.is_padded and writer.left >= 4:
+        put_padding(reply)
     put_u16(&size, size.left - writer.left - 2)
+
+
+cdef inline void put_padding(Reply* reply) noexcept nogil:
+    """Fill the reply up to a whole number of blocks, or else to its limit."""
+    cdef size_t size = min(PADDING_BLOCK - 1 - (reply_offset(reply) + 3) % PADDING_BLOCK, reply.writer.left - 4)
+    put_u16(&reply.writer, codes.OPTION_PADDING)
+    put_u16(&reply.writer, size)
+    put(&reply.writer, PADDING, size)
