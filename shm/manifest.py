@@ -154,7 +154,7 @@ class Manifest(msgspec.Struct, frozen=True):
 
 
 def id_digest(lower_case_id: bytes) -> int:
-    """Return what stands for a client's id everywhere but in the configuration. It is never 0, which stands for none."""
+    """Return what stands for a client's id outside the configuration. It is never 0, which means no id."""
     return int.from_bytes(hashlib.blake2s(lower_case_id, digest_size=8, person=b"clientid").digest()) or 1
 
 

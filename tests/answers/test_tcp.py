@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from tests.rig.appliance import records
 from tests.rig.engine import Answerer
 from tests.rig.machine import eventually
-from workers.transport.connections import Connections
+from workers.transport.connections.eviction import Connections
 from workers.transport.slow_path import SlowPath
 from workers.transport.tcp import TcpServer
 

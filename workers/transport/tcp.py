@@ -9,7 +9,7 @@ import trio
 
 from workers.addresses import IPV4_PREFIX, pack_client
 from workers.forwarding.loop import MOST_SOCKETS
-from workers.transport.connections import Connections
+from workers.transport.connections.eviction import Connections
 from workers.transport.slow_path import SlowPath
 from workers.transport.tcp_session import TcpSession
 
