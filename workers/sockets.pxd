@@ -1,4 +1,4 @@
-# Declarations of the C socket functions and structures that the compiled UDP code uses.
+# Declarations of the C socket functions and structures that the compiled code uses.
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t
 from posix.uio cimport iovec
@@ -13,11 +13,18 @@ cdef extern from "<sys/socket.h>" nogil:
         SOCK_CLOEXEC
         SOL_SOCKET
         SO_RCVBUF
+        SO_LINGER
+        SHUT_WR
+        MSG_NOSIGNAL
         MSG_DONTWAIT
         MSG_TRUNC
         MSG_WAITFORONE
 
     struct sockaddr
+
+    struct linger:
+        int l_onoff
+        int l_linger
 
     struct msghdr:
         void* msg_name
@@ -43,6 +50,9 @@ cdef extern from "<sys/socket.h>" nogil:
     int socket(int family, int kind, int protocol)
     int setsockopt(int socket, int level, int option, const void* value, unsigned size)
     int connect(int socket, const sockaddr* address, unsigned size)
+    int accept4(int socket, sockaddr* peer, unsigned* size, int flags)
+    int shutdown(int socket, int direction)
+    ssize_t send(int socket, const void* data, size_t size, int flags)
     ssize_t recv(int socket, void* data, size_t size, int flags)
     int recvmmsg(int socket, mmsghdr* messages, unsigned count, int flags, void* timeout)
     int sendmmsg(int socket, mmsghdr* messages, unsigned count, int flags)
@@ -75,3 +85,7 @@ cdef extern from "<netinet/in.h>" nogil:
 
     uint32_t ntohl(uint32_t value)
     bint IN6_IS_ADDR_LINKLOCAL(const in6_addr* address)
+
+
+cdef extern from "<arpa/inet.h>" nogil:
+    int inet_pton(int family, const char* text, void* address)

@@ -23,3 +23,9 @@ cdef inline uint128_t address_from_bytes(bytes ipv6) except? 0:
     if len(ipv6) != 16:
         raise ValueError("an address has 16 bytes")
     return address_from(ipv6)
+
+
+cdef inline bytes bytes_of(uint128_t address):
+    cdef uint64_t halves[2]
+    halves[0], halves[1] = swap_bytes(<uint64_t>(address >> 64)), swap_bytes(<uint64_t>address)
+    return (<char*>halves)[:16]
