@@ -88,6 +88,7 @@ class Board:
         self.kernel_drops = Word(memory[232:])
         self.firewall_pid = Word(memory[240:])
         self._groups_start = Word(memory[248:])
+        self.ticket_keys = Report(memory[1024:4096])  # see shm/board/ticket_keys.py
         self.xdp_report = Report(memory[4096:_PAGE])
         self.firewall_report = Report(memory[_REPORT:_WORKER_STATES])  # written by the firewall process
         self.rates = memory[_PAGE + DOWN_SET_BYTES : _REPORT]  # the table of workers/answering/rate_limit.pyx
