@@ -123,6 +123,15 @@ class Limits(msgspec.Struct, frozen=True):
     tcp_connections: int
 
 
+class Certificate(msgspec.Struct, frozen=True):
+    """A certificate and its key, in DER, that are known to belong together."""
+
+    chain: list[bytes]
+    key: bytes
+    names: list[str]  # the DNS names that it is for
+    expires: int  # in Unix seconds
+
+
 class Manifest(msgspec.Struct, frozen=True):
     generation: int
     hash_key: bytes  # shared by every segment, so that a query's name is hashed once
@@ -151,6 +160,9 @@ class Manifest(msgspec.Struct, frozen=True):
     group_trie: str = ""  # a routing trie's segment, which has a group's number in place of each PoP's
     group_slots: list[str] = []  # the group that each slot of the groups' counters is for
     pauses: dict[str, float] = {}  # the Unix time until which each group's blocking is paused; "" stands for all
+    proxies: Ranges = []
+    certificate: Certificate | None = None
+    discovery: bytes = b""  # the encoded SVCB records of _dns.resolver.arpa
 
 
 def id_digest(lower_case_id: bytes) -> int:

@@ -35,15 +35,23 @@ cdef struct Envelope:
     uint8_t peer_size
     uint8_t control_size
     uint16_t packet_size  # of the query
+    bint is_proxied
+    uint128_t proxied  # the client that a PROXY header has named
+
+
+cdef inline uint128_t address_of_peer(const sockets.sockaddr_in6* peer) noexcept nogil:
+    """The peer of a Unix socket counts as 127.0.0.1."""
+    if peer.sin6_family == sockets.AF_INET:
+        return 0xFFFF00000000ULL | sockets.ntohl((<const sockets.sockaddr_in*>peer).sin_addr.s_addr)
+    if peer.sin6_family == sockets.AF_INET6:
+        return address_from(peer.sin6_addr.s6_addr)
+    return 0xFFFF7F000001ULL
 
 
 cdef inline uint128_t client_of(const Envelope* envelope) noexcept nogil:
-    cdef const sockets.sockaddr_in6* peer = &envelope.way.socket.peer
     if envelope.outlet:
         return client_at(&envelope.way.path)
-    if peer.sin6_family == sockets.AF_INET:
-        return 0xFFFF00000000ULL | sockets.ntohl((<const sockets.sockaddr_in*>peer).sin_addr.s_addr)
-    return address_from(peer.sin6_addr.s6_addr)
+    return envelope.proxied if envelope.is_proxied else address_of_peer(&envelope.way.socket.peer)
 
 
 cdef inline void address_reply(sockets.msghdr* header, Envelope* envelope, iovec* reply) noexcept nogil:

@@ -1,6 +1,7 @@
 """The stage that applies the subject's forwarding rule: it chooses the upstreams, or answers in their place."""
 
 from libc.stdint cimport uint64_t
+from libc.string cimport memcmp
 
 from shm.primitives cimport codes
 from shm.primitives.records cimport Records
@@ -36,6 +37,8 @@ cdef bint apply_domain_rule(Context* context, Exchange* exchange) noexcept nogil
         exchange.servers, stays = exchange.group.servers, exchange.group.servers == NO_SERVERS
     if wants_address and addresses.count:
         put_addresses(context, exchange, addresses, True)
+    elif stays and generation.discovery.count and asks_for_discovery(exchange):
+        put_records(&exchange.reply, ANSWER, exchange.subject_offset, &generation.discovery)
     elif stays or wants_address and generation.domains.keeps_plain_names and exchange.subject.depth == 1:
         deny(generation, exchange, rule, match.depth if stays and match.depth else exchange.subject.depth, at_apex)
     else:
@@ -52,6 +55,13 @@ cdef inline bint asks_for_delegation_proof(const Exchange* exchange) noexcept no
     """A validating client needs the parent's proof that a private zone is unsigned (RFC 8375 section 4)."""
     return exchange.query.qtype == codes.TYPE_DS and exchange.query.edns and (
         exchange.query.edns_flags & codes.EDNS_FLAG_DO != 0
+    )
+
+
+cdef inline bint asks_for_discovery(const Exchange* exchange) noexcept nogil:
+    """RFC 9462 section 4."""
+    return exchange.query.qtype in (codes.TYPE_SVCB, codes.TYPE_ANY) and exchange.subject.size == 20 and (
+        memcmp(exchange.subject.wire, b"\4_dns\10resolver\4arpa", 20) == 0
     )
 
 

@@ -3,6 +3,7 @@ from libc.stdint cimport uint64_t
 from shm.board.cache cimport Cache
 from shm.board.counters cimport CounterBlock, Counters
 from shm.board.word cimport Word
+from shm.primitives.native cimport uint128_t
 from shm.primitives.pthread cimport pthread_mutex_t
 from workers.answering.exchange cimport Context, Exchange
 from workers.answering.view cimport View
@@ -20,6 +21,7 @@ cdef class Engine:
 
     cdef void answer_batch(self, Exchange* exchanges, int count) noexcept nogil
     cdef void count(self, uint64_t* counter, int amount) noexcept nogil
+    cdef bint is_proxy(self, uint128_t address) noexcept nogil
     cdef void count_dropped(self, int queries) noexcept nogil
     cdef void finish(self, Exchange* exchange) noexcept nogil
 

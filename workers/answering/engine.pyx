@@ -21,8 +21,9 @@ from shm.board.counters cimport (
 from shm.board.down_set cimport DownSet
 from shm.primitives cimport codes
 from shm.primitives.address cimport address_from_bytes
+from shm.primitives.address_set cimport has_address
 from shm.primitives.name cimport MAX_NAME
-from shm.primitives.native cimport address_of, nanoseconds, unix_time
+from shm.primitives.native cimport address_of, nanoseconds, uint128_t, unix_time
 from shm.primitives.pthread cimport pthread_mutex_init, pthread_mutex_lock, pthread_mutex_unlock
 from shm.primitives.writer cimport Writer, writer_into
 from workers.answering.cache cimport write_miss
@@ -140,6 +141,12 @@ cdef class Engine:
         pthread_mutex_lock(&self.lock)
         counter[0] += amount
         pthread_mutex_unlock(&self.lock)
+
+    cdef bint is_proxy(self, uint128_t address) noexcept nogil:
+        pthread_mutex_lock(&self.lock)
+        cdef bint is_proxy = has_address(&self.context.generation.proxies, address)
+        pthread_mutex_unlock(&self.lock)
+        return is_proxy
 
     cdef void count_dropped(self, int queries) noexcept nogil:
         """Count queries for which a queue had no room."""

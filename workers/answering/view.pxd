@@ -59,6 +59,7 @@ cdef struct Generation:
     const uint32_t* serials
     size_t zone_count
     AddressSet trusted
+    AddressSet proxies
     AddressSet secondaries
     bint has_key  # a TSIG key is configured
     bint forwards
@@ -73,6 +74,7 @@ cdef struct Generation:
     Records soa
     Records block_soa
     Records ns
+    Records discovery  # the SVCB records of _dns.resolver.arpa
     int when_all_down
     bint lacks_names
     bint forwards_other_types

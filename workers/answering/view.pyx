@@ -56,6 +56,7 @@ cdef class View:
         generation.soa = records_of(manifest.soa)
         generation.block_soa = records_of(manifest.block_soa)
         generation.ns = records_of(manifest.ns)
+        generation.discovery = records_of(manifest.discovery)
         generation.when_all_down = manifest.when_all_down
         generation.lacks_names = manifest.lacks_names
         generation.forwards_other_types = manifest.forwards_other_types
@@ -66,6 +67,7 @@ cdef class View:
         self.add_routes(directory, previous)
         self.add_serials(directory, previous)
         fill_set(&generation.trusted, manifest.trusted)
+        fill_set(&generation.proxies, manifest.proxies)
         fill_set(&generation.secondaries, manifest.transfers.allowed)
         generation.has_key = manifest.transfers.key is not None
         self.add_forwarding(previous)
@@ -78,6 +80,7 @@ cdef class View:
         free(self.generation.lists)
         free(self.generation.routes)
         free(self.generation.trusted.ranges)
+        free(self.generation.proxies.ranges)
         free(self.generation.secondaries.ranges)
         free(self.generation.private_addresses.ranges)
 

@@ -11,13 +11,15 @@ from posix.signal cimport sigaction, sigaction_t
 from posix.uio cimport iovec
 
 from shm.primitives cimport codes
+from shm.primitives.cursor cimport Cursor, cursor_over
 from shm.primitives.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store, nanoseconds
 from workers cimport sockets
 from workers.answering.engine cimport Engine
 from workers.answering.exchange cimport Exchange
-from workers.envelope cimport Envelope, client_of, send_replies
+from workers.envelope cimport Envelope, address_of_peer, send_replies
 from workers.forwarding.loop cimport ForwarderLoop
 from workers.transport.handoff cimport Handoff, begin_handoff, end_handoff, hand_off, needs_handoff
+from workers.wire.proxy_header cimport WHOLE, take_proxy_header
 
 
 cdef enum:
@@ -58,26 +60,33 @@ def interrupting_signal():
 
 
 cdef class UdpLoop:
-    """Serves one blocking socket. If the socket reports a query's destination address, the reply is sent from it."""
+    """Serves one blocking socket. If the socket reports a query's destination address, the reply is sent from it.
+
+    With `is_proxied`, each datagram must come from a proxy and begin with a PROXY header.
+    """
 
     cdef int descriptor, backlog
+    cdef bint is_proxied
     cdef Engine engine
     cdef ForwarderLoop forwarder
     cdef Batch* batch
     cdef uint64_t finished
     cdef uint64_t stopping
 
-    def __init__(self, int descriptor, Engine engine not None, ForwarderLoop forwarder not None, int backlog):
+    def __init__(
+        self, int descriptor, Engine engine not None, ForwarderLoop forwarder not None, int backlog, is_proxied=False
+    ):
         cdef Datagram* datagram
         cdef sockets.msghdr* header
         self.descriptor = descriptor
         self.engine, self.forwarder = engine, forwarder
-        self.backlog = backlog
+        self.backlog, self.is_proxied = backlog, is_proxied
         self.batch = <Batch*>calloc(1, sizeof(Batch))
         if not self.batch:
             raise MemoryError
         for number in range(BATCH):
             datagram = &self.batch.datagrams[number]
+            datagram.envelope.is_proxied = is_proxied
             datagram.query_vector.iov_base = datagram.query
             datagram.query_vector.iov_len = MAX_QUERY
             datagram.reply_vector.iov_base = datagram.reply
@@ -128,7 +137,9 @@ cdef class UdpLoop:
         cdef int number, replies = 0, deferred = 0
         for number in range(count):
             batch.exchanges[number].packet_size = batch.received[number].msg_len
-            batch.exchanges[number].client = client_of(&batch.datagrams[number].envelope)
+            batch.exchanges[number].client = address_of_peer(&batch.datagrams[number].envelope.way.socket.peer)
+        if self.is_proxied:
+            self.take_proxy_headers(count)
         self.engine.answer_batch(batch.exchanges, count)
         for number in range(count):
             keep_only_source_address(&batch.received[number].msg_hdr)
@@ -147,6 +158,19 @@ cdef class UdpLoop:
         for number in range(count):
             reset_sizes(&batch.received[number].msg_hdr, &batch.datagrams[number])
 
+    cdef void take_proxy_headers(self, int count) noexcept nogil:
+        """A datagram that is not to be believed is left empty, so that the engine drops it."""
+        cdef Exchange* exchange
+        cdef Cursor data
+        cdef int number
+        for number in range(count):
+            exchange = &self.batch.exchanges[number]
+            data = cursor_over(self.batch.datagrams[number].query, exchange.packet_size)
+            if not (self.engine.is_proxy(exchange.client) and take_proxy_header(&data, &exchange.client) == WHOLE):
+                data.left = 0
+            exchange.packet, exchange.packet_size = data.at, data.left
+            self.batch.datagrams[number].envelope.proxied = exchange.client
+
     cdef void pass_on(self, int count) noexcept nogil:
         cdef Handoff handoff
         cdef uint64_t received = nanoseconds()
@@ -159,7 +183,7 @@ cdef class UdpLoop:
                 envelope.descriptor, envelope.received = self.descriptor, received
                 envelope.peer_size = self.batch.received[number].msg_hdr.msg_namelen
                 envelope.control_size = self.batch.received[number].msg_hdr.msg_controllen
-                envelope.packet_size = self.batch.received[number].msg_len
+                envelope.packet_size = self.batch.exchanges[number].packet_size
                 hand_off(&handoff, &self.batch.exchanges[number], envelope)
         end_handoff(&handoff, self.engine, self.forwarder)
 

@@ -1,0 +1,69 @@
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+
+from shm.board.counters cimport TransportCounters
+from shm.primitives cimport codes
+from shm.primitives.cursor cimport Cursor
+from shm.primitives.native cimport uint128_t
+from workers.answering.engine cimport Engine
+from workers.transport.connections.buffer cimport Buffer
+from workers.transport.connections.framing cimport Framing, Request
+from workers.transport.connections.settings cimport Settings
+from workers.transport.connections.tls cimport Tls
+
+
+cdef class Service:
+    cdef Engine engine
+    cdef readonly Settings settings
+    cdef TransportCounters* counters
+    cdef object answer_secondary
+    cdef dict waiting  # by ticket
+    cdef public list misses
+    cdef uint64_t last_ticket
+    cdef bint is_ending
+    cdef uint8_t reply[codes.MAX_MESSAGE]
+
+    cpdef Session resume(self, uint64_t ticket, bytes fetched)
+
+
+cdef class Session:
+    cdef Service service
+    cdef int transport
+    cdef bytes path
+    cdef uint128_t client
+    cdef uint64_t id  # the digest of the id in the server name, or 0
+    cdef Tls tls
+    cdef Framing framing
+    cdef Buffer raw  # what has come before it is known to be the framing's: a PROXY header, or records of TLS
+    cdef Buffer input, output  # the framing's
+    cdef Buffer sealed
+    cdef Buffer* unsent  # `sealed` or `output`
+    cdef set tickets  # of its queries that wait for upstreams
+    cdef size_t waiting_bytes
+    cdef object transfer  # the rest of a secondary's messages
+    cdef bint awaits_header, awaits_handshake, has_more, has_progress, has_served, is_input_over
+    cdef readonly bint is_over
+
+    cdef int receive(self, Cursor data) except -1
+    cdef bint wants_input(self) noexcept
+    cdef bint can_shake_hands(self) noexcept
+    cdef int shake_hands(self) except -1
+    cdef int work(self) except -1
+    cdef int take_queries(self) except -1
+    cdef int choose_framing(self) except -1
+    cdef int answer(self, const Request* request, WaitingQuery waited, bytes fetched) except -1
+    cdef int continue_transfer(self) except -1
+    cdef bint can_take_query(self) noexcept
+    cdef bint is_busy(self) noexcept
+    cdef bint expects_more(self) noexcept
+    cdef size_t held(self) noexcept
+    cpdef int announce_end(self) except -1
+    cpdef int end(self) except -1
+    cdef int cut_off(self, int cause) except -1
+
+
+cdef class WaitingQuery:
+    cdef Session session
+    cdef bytes packet, miss
+    cdef Request request
+    cdef uint64_t received
+    cdef int fetches

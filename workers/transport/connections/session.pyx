@@ -1,0 +1,306 @@
+"""One connection's way from bytes to answers and back, without I/O: PROXY header, TLS, framing and engine.
+
+Queries that must wait are answered when they are ready, out of order (RFC 7766 section 6.2.1.1).
+"""
+
+from shm.manifest import id_digest
+from workers.answering.engine import SECONDARY
+from workers.forwarding.answers import failure
+
+from libc.stdint cimport uint64_t
+
+from shm.board cimport counters
+from shm.primitives.address cimport address_from_bytes, bytes_of
+from shm.primitives.address_set cimport has_address
+from shm.primitives.cursor cimport Cursor, cursor_over
+from shm.primitives.native cimport nanoseconds
+from workers.answering.engine cimport Engine, miss_of, set_fetched
+from workers.answering.exchange cimport STAGE_DEFERRED, Exchange, begin_exchange
+from workers.transport.connections.buffer cimport append, clear, contents, keep_last
+from workers.transport.connections.doh cimport HttpFraming, is_id
+from workers.transport.connections.framing cimport ENOUGH_OUTPUT, MOST_WAITING, Framing, Request
+from workers.transport.connections.http1 cimport Http1
+from workers.transport.connections.http2 cimport Http2
+from workers.transport.connections.http_fields cimport take_until
+from workers.transport.connections.settings cimport Settings
+from workers.transport.connections.tls cimport CLOSED, ESTABLISHED, FAILED, Tls, whole_records
+from workers.wire.proxy_header cimport INCOMPLETE, MALFORMED, HeaderState, take_proxy_header
+
+
+cdef enum:
+    WAITING_BYTES = 512  # about what a WaitingQuery and its miss cost without the packet
+    QUERIES_A_STEP = 256
+
+
+cdef class WaitingQuery:
+    pass
+
+
+cdef class Service:
+    """What all of a worker's sessions share. `engine` is the one that may wait.
+
+    `answer_secondary` is OutgoingTransfers.answer. The owner must fetch `misses`, which pairs each with its ticket, or
+    with 0 if nobody waits for it, and must empty that list.
+    """
+
+    def __init__(self, Engine engine not None, Settings settings not None, answer_secondary):
+        self.engine, self.settings, self.answer_secondary = engine, settings, answer_secondary
+        self.counters, self.waiting, self.misses = engine.counter_block.transports, {}, []
+
+    cpdef Session resume(self, uint64_t ticket, bytes fetched):
+        """Answer a waiting query, and return its session, which then has work. Returns None if that is over."""
+        cdef WaitingQuery waited = self.waiting.pop(ticket, None)
+        if waited is None:
+            return None
+        waited.session.tickets.remove(ticket)
+        waited.session.waiting_bytes -= WAITING_BYTES + len(waited.packet)
+        waited.session.answer(&waited.request, waited, fetched)
+        return waited.session
+
+    def give_up(self):
+        """Answer all waiting queries as if their upstreams had failed."""
+        for ticket in list(self.waiting):
+            self.resume(ticket, failure((<WaitingQuery>self.waiting[ticket]).miss))
+
+
+cdef class Session:
+    """Its owner calls `receive` if it `wants_input`, `shake_hands` if it can, and `work`, and sends `unsent`."""
+
+    def __init__(self, Service service not None, role, bytes client not None):
+        self.service, self.client, self.transport, self.path = service, address_from_bytes(client), role[0], role[2]
+        self.awaits_header = role[1]
+        self.awaits_handshake = self.transport in (counters.TLS, counters.HTTPS)
+        self.unsent = &self.sealed if self.awaits_handshake else &self.output
+        if self.awaits_header and not has_address(&service.settings.proxies, self.client):
+            self.cut_off(counters.PROXY)
+
+    def __dealloc__(self):
+        clear(&self.raw)
+        clear(&self.input)
+        clear(&self.output)
+        clear(&self.sealed)
+
+    def exchange(self, bytes data not None):
+        """Do what an owner does whose client has sent this and reads everything. Returns what is to be sent."""
+        cdef list pieces = []
+        self.receive(cursor_over(data, len(data)))
+        while not pieces or self.has_more or self.can_shake_hands():
+            if self.can_shake_hands():
+                self.shake_hands()
+            self.work()
+            pieces.append(contents(self.unsent).at[:self.unsent.size] if self.unsent.size else b"")
+            clear(self.unsent)
+        return b"".join(pieces)
+
+    @property
+    def client_address(self):
+        return bytes_of(self.client)
+
+    @property
+    def held_bytes(self):
+        return self.held()
+
+    cdef int receive(self, Cursor data) except -1:
+        if self.is_over:
+            return 0
+        append(&self.raw if self.awaits_header or self.unsent == &self.sealed else &self.input, data)
+        if not self.awaits_header:
+            return 0
+        cdef Cursor rest = contents(&self.raw)
+        cdef HeaderState state = take_proxy_header(&rest, &self.client)
+        if state == MALFORMED:
+            return self.cut_off(counters.PROXY)
+        if state != INCOMPLETE:
+            self.awaits_header = False
+            if not self.awaits_handshake:
+                append(&self.input, rest)
+            keep_last(&self.raw, rest.left if self.awaits_handshake else 0)
+        return 0
+
+    cdef bint wants_input(self) noexcept:
+        if self.is_input_over or self.is_over or self.has_more or self.unsent.size or self.can_shake_hands():
+            return False
+        return self.framing is None or self.can_take_query()
+
+    cdef bint can_shake_hands(self) noexcept:
+        return self.awaits_handshake and not self.awaits_header and whole_records(contents(&self.raw)).left != 0
+
+    cdef int shake_hands(self) except -1:
+        cdef Cursor name, label
+        if self.tls is None:
+            if self.service.settings.tls is None:  # its listener is about to go
+                return self.end()
+            self.tls = Tls.__new__(Tls)
+            self.tls.begin(self.service.settings.tls, &self.sealed, self.transport == counters.HTTPS)
+        self.tls.shake_hands(&self.raw)
+        if self.tls.state == FAILED:
+            self.end()
+        elif self.tls.state == ESTABLISHED:
+            self.awaits_handshake, self.has_progress, name = False, True, self.tls.server_name()
+            self.service.counters.handshakes[<int>(counters.RESUMED if self.tls.is_resumed() else counters.FULL)] += 1
+            label = take_until(&name, ord("."))
+            if name.left and is_id(label):
+                self.id = id_digest(label.at[:label.left].lower())
+        return 0
+
+    cdef int work(self) except -1:
+        """Take one short step. `has_more` then says whether another is due once the output is sent."""
+        self.has_more = False
+        if self.is_over:
+            return 0
+        if not (self.awaits_header or self.awaits_handshake):
+            if self.transfer is not None:
+                self.continue_transfer()
+            else:
+                self.take_queries()
+        if self.raw.failed or self.input.failed or self.output.failed or self.sealed.failed:
+            raise MemoryError
+        if self.framing is not None:
+            self.has_served |= self.framing.has_progress
+            self.has_progress |= self.framing.has_progress
+            self.framing.has_progress = False
+        if self.framing is not None and self.framing.is_broken or self.tls is not None and self.tls.state == FAILED:
+            return self.cut_off(counters.PROTOCOL)
+        if self.framing is not None and self.framing.is_finished:
+            return self.end()
+        if self.is_input_over and not (self.has_more or self.is_busy() or self.can_shake_hands()):
+            return self.end()
+        if self.tls is not None:
+            self.tls.seal(&self.output)
+        return 0
+
+    cdef int take_queries(self) except -1:
+        cdef Request request
+        cdef int taken = 0
+        if self.tls is not None and self.raw.size:
+            self.tls.open(&self.raw, &self.input)
+            self.is_input_over |= self.tls.state == CLOSED
+        if self.framing is None and not self.choose_framing():
+            self.has_more = whole_records(contents(&self.raw)).left != 0
+            return 0
+        cdef Cursor input = contents(&self.input)
+        while self.can_take_query() and taken < QUERIES_A_STEP and self.output.size < ENOUGH_OUTPUT:
+            request.client, request.id, request.stream = self.client, self.id, 0
+            if not self.framing.take_query(&input, &request):
+                break
+            self.answer(&request, None, None)
+            taken += 1
+        keep_last(&self.input, input.left)
+        self.has_more = self.transfer is not None or self.can_take_query() and (
+            taken == QUERIES_A_STEP or self.output.size >= ENOUGH_OUTPUT or whole_records(contents(&self.raw)).left
+        )
+        return 0
+
+    cdef int choose_framing(self) except -1:
+        """Returns 0 while too little has come to tell HTTP's versions apart. No request of 1.1 begins as 2 does."""
+        cdef HttpFraming http
+        if self.transport < counters.HTTPS:
+            self.framing = Framing.__new__(Framing)
+        elif self.input.size < 4:
+            return 0
+        else:
+            if contents(&self.input).at[:4] == b"PRI ":
+                http = Http2.__new__(Http2)
+            else:
+                http = Http1.__new__(Http1)
+            http.settings, http.path, http.peer = self.service.settings, self.path.rstrip(b"/"), self.client
+            http.errors, self.framing = &self.service.counters.http_errors, http
+        self.framing.output = &self.output
+        if self.service.is_ending:
+            self.framing.announce_end()
+        return 1
+
+    cdef int answer(self, const Request* request, WaitingQuery waited, bytes fetched) except -1:
+        cdef Service service = self.service
+        cdef Engine engine = service.engine
+        cdef Cursor packet = request.packet
+        cdef Exchange exchange
+        begin_exchange(&exchange, packet.at, packet.left, request.client, self.transport, service.reply)
+        exchange.id = request.id
+        exchange.keepalive = 0 if service.is_ending else min(service.settings.idle_timeout // 100000000, 0xFFFFU)
+        if waited is not None:
+            set_fetched(&exchange, fetched or None)
+            exchange.received, exchange.fetches = waited.received, waited.fetches
+        with nogil:
+            engine.answer_batch(&exchange, 1)
+        if exchange.reason.stage < STAGE_DEFERRED:
+            if exchange.wants_refresh:
+                service.misses.append((miss_of(&exchange), 0))
+            return self.framing.put_reply(request.stream, cursor_over(service.reply, exchange.reply_size))
+        miss, self.has_progress, self.has_served = miss_of(&exchange), True, True
+        if miss is SECONDARY:
+            is_stream = self.transport < counters.HTTPS  # HTTP has room for only one message, like UDP
+            messages = service.answer_secondary(packet.at[:packet.left], bytes_of(request.client), is_stream)
+            if is_stream and self.transfer is None:
+                self.transfer = messages
+                return 0
+            reply = next(filter(None, messages), b"")
+            return self.framing.put_reply(request.stream, cursor_over(<bytes>reply, len(reply)))
+        if waited is None:
+            waited = WaitingQuery.__new__(WaitingQuery)
+            waited.session, waited.request, waited.received = self, request[0], nanoseconds()
+            waited.packet = packet.at[:packet.left]
+            waited.request.packet = cursor_over(waited.packet, packet.left)
+        waited.miss, waited.fetches = miss, waited.fetches + 1
+        service.last_ticket += 1
+        ticket = service.last_ticket
+        service.waiting[ticket] = waited
+        service.misses.append((miss, ticket))
+        if self.tickets is None:
+            self.tickets = set()
+        self.tickets.add(ticket)
+        self.waiting_bytes += WAITING_BYTES + packet.left
+        return 0
+
+    cdef int continue_transfer(self) except -1:
+        message = next(self.transfer, self)
+        if message is self:
+            self.transfer = None
+        elif message:
+            self.framing.put_reply(0, cursor_over(<bytes?>message, len(message)))
+        self.has_more = self.has_progress = True
+        return 0
+
+    cdef bint can_take_query(self) noexcept:
+        cdef bint is_full = self.tickets is not None and len(self.tickets) >= MOST_WAITING
+        return not (is_full or self.transfer is not None or self.framing.is_paused or self.framing.is_finished)
+
+    cdef bint is_busy(self) noexcept:
+        """Whether the client waits for an upstream or a transfer."""
+        return self.waiting_bytes != 0 or self.transfer is not None
+
+    cdef bint expects_more(self) noexcept:
+        """Whether the client is known to be in the middle of asking, or has yet to ask for the first time."""
+        return not self.has_served or self.raw.size or self.input.size or self.framing.expects_more()
+
+    cdef size_t held(self) noexcept:
+        cdef size_t buffers = self.raw.capacity + self.input.capacity + self.output.capacity + self.sealed.capacity
+        return buffers + self.waiting_bytes + (0 if self.framing is None else self.framing.held)
+
+    cpdef int announce_end(self) except -1:
+        return 0 if self.framing is None or self.is_over else self.framing.announce_end()
+
+    cpdef int end(self) except -1:
+        """Write the last words, and forget all but what is unsent."""
+        if self.is_over:
+            return 0
+        self.is_over, self.has_more = True, False
+        if self.framing is not None:
+            self.framing.say_goodbye()
+        if self.tls is not None:
+            self.tls.seal(&self.output)
+            self.tls.close()
+            self.service.counters.handshakes[<int>counters.UNFINISHED] += self.awaits_handshake
+        for ticket in self.tickets or ():
+            del self.service.waiting[ticket]
+        if self.transfer is not None:
+            self.transfer.close()
+        self.framing = self.tls = self.tickets = self.transfer = None
+        self.waiting_bytes = 0
+        clear(&self.raw)
+        clear(&self.input)
+        return 0
+
+    cdef int cut_off(self, int cause) except -1:
+        self.service.counters.cuts[cause] += 1
+        return self.end()
