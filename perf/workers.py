@@ -31,7 +31,9 @@ from workers.addresses import pack_client
 from workers.answering.engine import Engine
 from workers.answering.view import View
 from workers.forwarding.answers import make_query, read_reply
-from workers.transport.framing import answer_frames
+from workers.transport.connections.role import Role
+from workers.transport.connections.session import Service, Session
+from workers.transport.connections.settings import Settings
 
 _PORT = 5300
 _CLIENT = pack_client("127.0.0.1")
@@ -65,10 +67,9 @@ def engine_work(directory: Path, load: Load) -> Work:
     chunks = [framed(questions[start : start + _CHUNK]) for start in range(0, len(questions) - _CHUNK + 1, _CHUNK)]
 
     def step(engine: Engine) -> int:
-        received = bytearray(random.choice(chunks))
-        while received:
-            if answer_frames(engine, received, _CLIENT)[1]:
-                sys.exit("a query missed the cache")
+        service = Service(engine, Settings(), None)
+        if not Session(service, Role(), _CLIENT).exchange(random.choice(chunks)) or service.misses:
+            sys.exit("a query missed the cache")
         return _CHUNK
 
     return lambda number: partial(step, engines[number])

@@ -5,7 +5,7 @@ import os
 import signal
 import socket
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,8 +18,9 @@ from workers.forwarding.firewall_link import FirewallLink
 from workers.forwarding.forwarder import Forwarder
 from workers.generations import next_view
 from workers.transfers.refusal_log import log_refused_transfers
+from workers.transport.connections.role import Role
+from workers.transport.connections.server import ConnectionServer
 from workers.transport.slow_path import SlowPath
-from workers.transport.tcp import TcpServer
 from workers.transport.udp import Loop, UdpServer
 from workers.transport.udp_loop import UdpLoop
 from workers.transport.udp_priority import UdpPriority
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
 HEARTBEAT_SECONDS = 0.5
 SHUTDOWN_SECONDS = 2.5  # the time allowed after SIGTERM to finish the queries already received
-_PYTHON_NICENESS = 5  # when the UDP threads saturate the core, TCP and transfers get a quarter of it
+_PYTHON_NICENESS = 5  # when the UDP threads saturate the core, connections and transfers get a quarter of it
 
 
 class Worker:
@@ -39,7 +40,7 @@ class Worker:
         directory: Path,
         board: Board,
         state: WorkerState,
-        sockets: Sequence[socket.socket],
+        sockets: Mapping[socket.socket, Role],
         firewall: Callable[[], contextlib.AbstractContextManager[str]],
         queues: Sequence["Queue"] = (),
     ) -> None:
@@ -52,6 +53,7 @@ class Worker:
         self._xdp_loops: list[XdpLoop] = []
         self._udp_servers: list[UdpServer] = []
         self._forwarder: Forwarder | None = None
+        self._connections: ConnectionServer | None = None
         self._engines: list[Engine] = []
         self._priority = UdpPriority(self._udp_servers)
         self._intake = trio.CancelScope()  # covers every task that accepts new queries
@@ -76,10 +78,13 @@ class Worker:
     async def _send_heartbeats(self) -> None:
         """Advance the heartbeat, which shows that trio is running and that no other thread has stalled."""
         while True:
-            stalled = [each for each in (*self._udp_servers, self._forwarder) if each and each.is_stalled()]
+            threads = (*self._udp_servers, self._forwarder, self._connections)
+            stalled = [each for each in threads if each and each.is_stalled()]
             if not stalled:
                 self._state.heartbeat.value += 1
             self._log_refusals()  # here, so that an idle worker needs no other timer
+            if self._connections:
+                self._connections.take_ticket_keys()
             for loop in self._xdp_loops:
                 loop.tend()
             await trio.sleep(HEARTBEAT_SECONDS)
@@ -89,7 +94,7 @@ class Worker:
             log_refused_transfers(engine)
 
     async def _serve(self, nursery: trio.Nursery) -> None:
-        slow = tcp = None
+        slow = connections = None
         with self._intake:
             view = await next_view(self._directory, self._board.generation, None)
             # Two engines, so that UDP never waits for a lock that Python's thread holds.
@@ -99,21 +104,23 @@ class Worker:
             slow = SlowPath(
                 Engine(view, self._state.slow, self._board), forwarder, self._board, self._priority.give_way
             )
-            tcp = TcpServer(slow, nursery)
+            self._connections = connections = ConnectionServer(slow, self._board)
             self._engines = [fast, slow.engine]
-            _switch(view, fast, slow, tcp)
+            _switch(view, fast, slow, connections)
             del view
             nursery.start_soon(slow.serve_backlog)
             await nursery.start(forwarder.run, slow.resume)
-            await self._take_queries(fast, slow, tcp)
-        if slow and tcp is not None:
-            tcp.wind_down()
+            await self._take_queries(fast, slow, connections, nursery)
+        if slow and connections:
+            connections.loop.wind_down()
             with trio.move_on_after(SHUTDOWN_SECONDS):
-                while slow.answer_some() or not slow.forwarder.loop.is_idle() or len(tcp):  # noqa: ASYNC110
+                while slow.answer_some() or not slow.forwarder.loop.is_idle() or not connections.loop.has_ended:  # noqa: ASYNC110
                     await trio.sleep(0.005)
 
-    async def _take_queries(self, fast: Engine, slow: SlowPath, tcp: TcpServer) -> None:
-        """Serve the sockets and switch to each new generation, until cancelled."""
+    async def _take_queries(
+        self, fast: Engine, slow: SlowPath, connections: ConnectionServer, outer: trio.Nursery
+    ) -> None:
+        """Serve the sockets and switch to each new generation, until cancelled. Connections outlast that in `outer`."""
 
         async def start(descriptor: int, loop: Loop) -> None:
             self._udp_servers.append(UdpServer(descriptor, loop))
@@ -121,11 +128,9 @@ class Worker:
 
         shared = fast, slow.forwarder.loop, slow.backlog.write_end
         async with trio.open_nursery() as nursery:
-            for sock in self._sockets:
+            for sock, role in self._sockets.items():
                 if sock.type == socket.SOCK_DGRAM:
-                    await start(sock.fileno(), UdpLoop(sock.fileno(), *shared))
-                else:
-                    nursery.start_soon(tcp.serve, sock)
+                    await start(sock.fileno(), UdpLoop(sock.fileno(), *shared, role.is_proxied))
             for queue in self._queues:
                 from workers.transport.xdp_loop import XdpLoop
 
@@ -134,16 +139,19 @@ class Worker:
                 loop.tend()
             own = threading.get_native_id()
             os.setpriority(os.PRIO_PROCESS, own, min(os.getpriority(os.PRIO_PROCESS, own) + _PYTHON_NICENESS, 19))
+            outer.start_soon(
+                connections.serve, [each for each in self._sockets.items() if each[0].type == socket.SOCK_STREAM]
+            )
             while True:
                 self._state.generation.value = fast.view.manifest.generation
                 retired = [fast.view]
-                _switch(await next_view(self._directory, self._board.generation, retired[0]), fast, slow, tcp)
+                _switch(await next_view(self._directory, self._board.generation, retired[0]), fast, slow, connections)
                 # The last process to unmap a deleted file frees its pages, which for a large index takes long.
                 nursery.start_soon(trio.to_thread.run_sync, retired.clear)
 
 
-def _switch(view: View, fast: Engine, slow: SlowPath, tcp: TcpServer) -> None:
+def _switch(view: View, fast: Engine, slow: SlowPath, connections: ConnectionServer) -> None:
     slow.forwarder.configure(view.manifest)
     slow.engine.switch(view)
     fast.switch(view)
-    tcp.set_limits(view.manifest.limits.tcp_idle_timeout, view.manifest.limits.tcp_connections)
+    connections.configure(view.manifest)

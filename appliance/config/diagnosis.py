@@ -22,6 +22,8 @@ _TEXTS: dict[type, str] = {
     values.Duration: 'a duration in quotes, such as "3s"',
     values.Size: 'a size in quotes, such as "64MB"',
     values.ListenAddress: 'an address in quotes, such as "127.0.0.1:53"',
+    values.Listener: 'an address in quotes, such as "127.0.0.1:53"',
+    values.ClientId: "an id in quotes",
     values.Network: 'a network in quotes, such as "192.0.2.0/24"',
     values.Location: "a path, a URL or a store: key in quotes",
     values.UpstreamUrl: "an address or a URL in quotes",

@@ -15,7 +15,7 @@ from appliance.config.mistake import ConfigError
 from appliance.config.schema import Blocklist, Config
 from appliance.config.toml_lines import line_in_string, line_of
 from appliance.config.toml_syntax import read_toml
-from appliance.config.values import ListenAddress, Location, Secret, UpstreamUrl, resolve_path
+from appliance.config.values import Listener, Location, Secret, UpstreamUrl, resolve_path
 from appliance.errors import OperatorError, quoted
 from appliance.sources.hosts import Parsed, parse_hosts
 from appliance.sources.text import Document, SourceError, read_lines
@@ -154,7 +154,7 @@ def _from_text(base: Path, kind: type, value: object) -> object:
     if not isinstance(value, str):
         raise TypeError("expected text in quotes")
     if "\ufffd" in value:
-        shown = "it" if kind is Secret or "://" in value else quoted(value)
+        shown = "it" if issubclass(kind, Secret) or "://" in value else quoted(value)
         raise ValueError(f"{shown} is not in UTF-8; save the file as UTF-8")
     if kind is Path:
         return resolve_path(value, base)
@@ -169,7 +169,7 @@ def _with_flags(config: Config, flags: Flags) -> Config:
     cwd = Path(flags.cwd)
     server = replace(
         config.server,
-        listen=[ListenAddress(text) for text in flags.listen] or config.server.listen,
+        listen=[Listener(text) for text in flags.listen] or config.server.listen,
         workers=flags.workers or config.server.workers,
         user=flags.user or config.server.user,
         state_dir=config.server.state_dir if flags.state_dir is None else resolve_path(flags.state_dir, cwd),

@@ -14,6 +14,7 @@ from appliance.config.mistake import ConfigError, KeyPath
 from appliance.config.values import (
     NO_NAME,
     Address,
+    ClientId,
     DomainName,
     DomainOrNetwork,
     Duration,
@@ -22,6 +23,7 @@ from appliance.config.values import (
     InterfaceName,
     KernelName,
     ListenAddress,
+    Listener,
     Location,
     Mailbox,
     Network,
@@ -86,12 +88,13 @@ class Section(Struct, forbid_unknown_fields=True, frozen=True):
 
 
 class Server(Section, frozen=True):
-    listen: Annotated[list[ListenAddress], Meta(min_length=1, max_length=256)] = field(
-        default_factory=lambda: [ListenAddress("127.0.0.1:5300")]
+    listen: Annotated[list[Listener], Meta(min_length=1, max_length=256)] = field(
+        default_factory=lambda: [Listener("127.0.0.1:5300")]
     )
     workers: Annotated[int, Meta(ge=1, le=MAX_WORKERS)] | None = None
     state_dir: Path = field(default_factory=default_state_dir)
     trusted: list[Network] = field(default_factory=lambda: [Network(text) for text in _PRIVATE])
+    proxies: list[Network] = field(default_factory=list)
     tcp_idle_timeout: Duration = Duration("10s")
     tcp_connections: Annotated[int, Meta(ge=1, le=1_000_000)] = 16384
     user: str | None = None
@@ -106,6 +109,11 @@ class Server(Section, frozen=True):
                     raise ConfigError(
                         f"listen has {other}, which {wildcard} covers already", "listen", self.listen.index(other)
                     )
+
+
+class Tls(Section, frozen=True):
+    cert: Path
+    key: Path | None = None
 
 
 class Etcd(Section, frozen=True):
@@ -211,10 +219,15 @@ class Blocklist(Section, frozen=True):
 
 class Group(Section, frozen=True):
     name: GroupName
-    clients: Annotated[list[Network], Meta(min_length=1)]
+    clients: list[Network] = field(default_factory=list)
+    ids: list[ClientId] = field(default_factory=list)
     blocklists: list[str] | None = None
     upstreams: Upstreams | None = None
     queries_per_second: Annotated[int, Meta(ge=0, le=1_000_000)] = 0
+
+    def __post_init__(self) -> None:
+        if not self.clients and not self.ids:
+            raise ConfigError("it has no members; give it clients or ids", "clients")
 
 
 class Route(Section, frozen=True):
@@ -380,6 +393,7 @@ class Admin(Section, frozen=True):
 
 class Config(Section, frozen=True):
     server: Server = field(default_factory=Server)
+    tls: Tls | None = None
     etcd: Etcd | None = None
     hosts: Hosts = field(default_factory=Hosts)
     health: Health = field(default_factory=Health)
@@ -414,6 +428,9 @@ class Config(Section, frozen=True):
                 _last(parse_block(zone.cidr) == block for zone in self.reverse_zone),
                 "cidr",
             )
+        for position, listener in enumerate(self.server.listen):
+            if listener.is_encrypted and not self.tls:
+                raise ConfigError(f"{listener.url} needs [tls] with cert and key", "server", "listen", position)
         self._check_upstreams()
         self._check_groups()
         if twice := _repeated(zone.name for zone in self.zone if zone.name):
@@ -454,6 +471,7 @@ class Config(Section, frozen=True):
 
     def _check_groups(self) -> None:
         lists, names, owners = {each.label for each in self.blocklist}, set[str](), dict[Network, str]()
+        holders = dict[ClientId, str]()
         for position, group in enumerate(self.group):
             if group.name.casefold() in names:
                 raise ConfigError(f"group {quoted(group.name)} is there twice", "group", position, "name")
@@ -469,3 +487,7 @@ class Config(Section, frozen=True):
                 if (owner := owners.setdefault(network, group.name)) != group.name:
                     cause = f"{network.addresses} is in group {quoted(owner)} already"
                     raise ConfigError(cause, "group", position, "clients")
+            for given in group.ids:
+                if (owner := holders.setdefault(given, group.name)) != group.name:
+                    cause = f"the id {given.hint} is in group {quoted(owner)} already"
+                    raise ConfigError(cause, "group", position, "ids")

@@ -12,10 +12,18 @@ from appliance.sources.domain_names import parse_address, parse_domain, parse_na
 from appliance.sources.options import parse_options
 from appliance.sources.routes import parse_prefix
 from appliance.sources.text import Document, is_utf8, read_text
+from shm.board.counters import Transport
 from shm.primitives.wire_names import MAX_WIRE, WILDCARD_LABEL, is_address
 from workers.addresses import IPV4_PREFIX
+from workers.transport.connections.role import Role
 
 _UPSTREAM_PORTS = {"udp": 53, "tcp": 53, "tls": 853, "https": 443}
+_LISTENERS = {
+    "dns": (Transport.TCP, 53),
+    "tls": (Transport.TLS, 853),
+    "https": (Transport.HTTPS, 443),
+    "http": (Transport.HTTP, 80),
+}
 _UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _DURATION_PART = re.compile(r"(\d{1,15}(?:\.\d{1,15})?)(ms|s|m|h|d)")
 _HOST_AND_PORT = re.compile(r"\[(?P<bracketed>[^]]+)](?::(?P<after>.*))?|(?P<host>[^:]*):(?P<port>[^:]*)")
@@ -130,10 +138,10 @@ class ListenAddress(str):
     address: ipaddress.IPv4Address | ipaddress.IPv6Address
     port: int
 
-    def __new__(cls, text: str) -> Self:
+    def __new__(cls, text: str, default_port: int = 53) -> Self:
         parts = _HOST_AND_PORT.fullmatch(text)
         host = (parts["bracketed"] or parts["host"]) if parts else text
-        port = (parts and (parts["after"] or parts["port"])) or "53"
+        port = (parts and (parts["after"] or parts["port"])) or str(default_port)
         try:
             address = ipaddress.ip_address(host)
         except ValueError:
@@ -148,18 +156,42 @@ class ListenAddress(str):
     def family(self) -> int:
         return socket.AF_INET6 if self.address.version == 6 else socket.AF_INET
 
-    @property
-    def reachable(self) -> str:
-        """The IP address at which this machine can reach the listener: loopback, if it listens on a wildcard."""
-        if not self.address.is_unspecified:
-            return str(self.address)
-        return "::1" if self.address.version == 6 else "127.0.0.1"
-
     def receives(self, host: str, port: int) -> bool:
         """Return whether a packet sent to `host` and `port` is certain to arrive at this listen address."""
         other = ipaddress.ip_address(host)
         covers = self.address.is_unspecified and self.address.version >= other.version
         return port == self.port and (other == self.address or (covers and (other.is_loopback or other.is_unspecified)))
+
+
+class Listener(ListenAddress):
+    """An entry of `server.listen`. As text it is only the address, since one address can have only one listener."""
+
+    url: str  # for plain DNS, the address alone
+    role: Role
+
+    def __new__(cls, text: str) -> Self:
+        scheme, separator, rest = text.partition("://") if "://" in text else ("dns", "", text)
+        scheme, (address, slash, path) = scheme.lower(), rest.partition("/") if separator else (rest, "", "")
+        if not (known := _LISTENERS.get(scheme.removeprefix("proxy+"))):
+            raise ValueError(f"{quoted(scheme)} is not dns, tls, https or http, or one of them after proxy+")
+        transport, port = known
+        self = super().__new__(cls, address, port)
+        if transport < Transport.HTTPS and path:
+            raise ValueError(f"{quoted(text)} has a path, which is only for https:// and http://")
+        if not re.fullmatch(r"[\w.~/-]{0,255}", path, re.ASCII):
+            raise ValueError(f"the path of {self} can have up to 255 letters, digits and the characters - . _ ~ /")
+        path = "" if transport < Transport.HTTPS else slash + path if path else "/dns-query"
+        self.url = str(self) if scheme == "dns" else f"{scheme}://{self}{path}"
+        self.role = Role(transport, scheme.startswith("proxy+"), path.encode())
+        return self
+
+    @property
+    def has_udp(self) -> bool:
+        return self.role.transport == Transport.TCP
+
+    @property
+    def is_encrypted(self) -> bool:
+        return self.role.transport in (Transport.TLS, Transport.HTTPS)
 
 
 def _split_url(text: str) -> SplitResult:
@@ -330,6 +362,20 @@ class GroupName(str):
         if not (text.isprintable() and text == text.strip() and 0 < len(text) <= 64):
             raise ValueError(f'{quoted(text)} is not a name of up to 64 characters, such as "kids"')
         return super().__new__(cls, text)
+
+
+class ClientId(Secret):
+    """What a device gives in a path or a server name to be taken for a group's. It is kept in lower case."""
+
+    def __new__(cls, text: str) -> Self:
+        if not re.fullmatch(r"[\w-]{1,63}", text, re.ASCII):
+            raise ValueError("an id has 1 to 63 letters, digits, hyphens and underscores")
+        return super().__new__(cls, text.lower())
+
+    @property
+    def hint(self) -> str:
+        """At most a quarter of it, for messages."""
+        return f"{self[: min(len(self) // 4, 2)]}..."
 
 
 class InterfaceName(str):

@@ -3,14 +3,13 @@
 import asyncio
 import contextlib
 import logging
-import socket
 import struct
 
 from appliance.builder.builder import Builder
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.plan.plan import Plan
 from appliance.builder.publish.publication import Served
-from appliance.config.values import ListenAddress
+from appliance.config.values import Listener
 from appliance.control.address_watch import AddressWatch
 from appliance.control.api.access import Access
 from appliance.control.api.reverse_zones import ReverseZoneService
@@ -25,6 +24,7 @@ from appliance.control.zone_list import ZoneList
 from appliance.errors import OperatorError, join_errors
 from appliance.protocol.messages import Explanation, Pointer, Question, StatusReport
 from appliance.protocol.questions import query_for
+from appliance.system.state_dir import socket_address
 from shm.board.board import Board
 from shm.board.cache import HEAD_BYTES
 from shm.primitives.rrset import PTR
@@ -125,7 +125,7 @@ class Appliance:
 
     def _bound_addresses(self) -> list[str]:
         admin = self.access.settings
-        return [*self.listen, *filter(None, (admin.listen, admin.grpc))]
+        return [*map(Listener, self.listen), *filter(None, (admin.listen, admin.grpc))]
 
     def _current_explainer(self) -> Explainer:
         if self.builder.served is None:
@@ -134,27 +134,18 @@ class Appliance:
             self._explainer = Explainer(self.builder.segment_dir, self.builder.served, self.board)
         return self._explainer
 
-    async def _ask_a_worker(self, miss: bytes, client: bytes) -> bytes | None:
+    async def _ask_a_worker(self, miss: bytes, client: bytes, id_digest: int) -> bytes | None:
         """Gets an upstream's answer for `explain` by sending a query to a worker, since only workers talk to upstreams.
 
         The query names the client, whose group decides on the upstreams. Returns None if there is no answer.
         """
         forwarding = self.builder.served.manifest.forwarding if self.builder.served else None
-        present = self._addresses.check()  # a query to an absent address would go to whichever machine has it
-        if not (usable := [each for each in self.listen if present[each]]):
-            return None
-        option = (
-            struct.pack(">3H", 44, _OPTION_EXPLAIN, 40)
-            + self._current_explainer().engine.view.explain_token
-            + client
-            + bytes(8)
-        )
-        address, query = ListenAddress(usable[0]), make_query(miss, 0, True)[:-2] + option
-        with contextlib.suppress(OSError, EOFError):
+        token = self._current_explainer().engine.view.explain_token
+        option = struct.pack(">3H16s16sQ", 44, _OPTION_EXPLAIN, 40, token, client, id_digest)
+        query, state_dir = make_query(miss, 0, True)[:-2] + option, self.builder.plan.config.server.state_dir
+        with contextlib.suppress(OSError, EOFError), socket_address(state_dir, "explain") as address:
             async with asyncio.timeout(forwarding.timeout + 2 if forwarding else 0):
-                reader, writer = await asyncio.open_connection(
-                    address.reachable, address.port, flags=socket.AI_NUMERICHOST
-                )
+                reader, writer = await asyncio.open_unix_connection(address)
                 with contextlib.closing(writer):
                     writer.write(len(query).to_bytes(2) + query)
                     reply = await reader.readexactly(int.from_bytes(await reader.readexactly(2)))

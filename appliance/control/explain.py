@@ -54,7 +54,7 @@ _REASONS = {
     "failed": "no upstream answers",
 }
 
-Fetch = Callable[[bytes, bytes], Awaitable[bytes | None]]  # gets the upstream's answer for a client's miss
+Fetch = Callable[[bytes, bytes, int], Awaitable[bytes | None]]  # gets the upstream's answer for a miss, client and id
 
 
 class Explainer:
@@ -98,11 +98,12 @@ class Explainer:
         query, client = query_for(question), pack_client(question.client)
         if not recurse:
             query = query[:2] + bytes(2) + query[4:]  # RD is the only flag that it had
-        ask = partial(self.engine.answer, query, client, True, received=time.monotonic_ns())  # so no rate limit applies
+        received = time.monotonic_ns()  # so no rate limit applies
+        ask = partial(self.engine.answer, query, client, True, received=received, id_digest=question.id_digest)
         wire, why = ask()
         for fetches in range(1, _MOST_FETCHES + 1):
             miss = why["miss"] if not wire and why["miss"] is not SECONDARY else None
-            if not (miss and fetch and (fetched := await fetch(miss, client))):
+            if not (miss and fetch and (fetched := await fetch(miss, client, question.id_digest))):
                 break
             wire, why = ask(fetched, fetches=fetches)
         reply = dns.message.from_wire(wire, one_rr_per_rrset=True, continue_on_error=True) if wire else None

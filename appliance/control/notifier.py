@@ -64,7 +64,8 @@ def _source_for(secondary: ListenAddress, served: Served) -> IPv4Address | IPv6A
     alike = [
         each.address
         for each in served.plan.config.server.listen
-        if each.family == secondary.family
+        if each.has_udp
+        and each.family == secondary.family
         and (each.address.is_unspecified or _reach(each.address) == _reach(secondary.address))
     ]
     return alike[0] if len(alike) == 1 and not alike[0].is_unspecified else None

@@ -112,6 +112,11 @@ class PauseReport(Struct):
     seconds: float  # that are left
 
 
+class CertificateReport(Struct):
+    expires: str
+    seconds: float  # that are left; negative once it has expired
+
+
 class HandedInterface(Struct):
     """An interface with our XDP program, in the handover of an upgrade. Later releases must go on reading this."""
 
@@ -147,6 +152,9 @@ class StatusReport(Struct):
     secondaries: list[SecondaryReport] = field(default_factory=list)
     xdp: list[XdpReport] = field(default_factory=list)
     pauses: list[PauseReport] = field(default_factory=list)
+    transports: dict[str, int] = field(default_factory=dict)  # queries
+    connections: dict[str, int] = field(default_factory=dict)  # that are open, by transport
+    certificate: CertificateReport | None = None  # the one that is served
 
 
 class UpgradeReport(Struct):
@@ -213,6 +221,7 @@ class Question(Struct):
     type: int
     client: str
     subnet: str | None = None
+    id_digest: int = 0  # of the id that the client gives
 
 
 class Explanation(Struct):

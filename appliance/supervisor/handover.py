@@ -34,6 +34,7 @@ class Handover(msgspec.Struct):
     private: dict[str, int]
     closed_drops: int
     xdp: list[HandedInterface] = msgspec.field(default_factory=list)
+    urls: dict[str, str] = msgspec.field(default_factory=dict)
 
     def listeners(self) -> Listeners:
         """Rebuild the Listeners from the inherited descriptors."""
@@ -46,7 +47,7 @@ class Handover(msgspec.Struct):
         listeners.groups = {group: list(map(opened, descriptors)) for group, descriptors in self.groups}
         listeners.ports = {name: opened(descriptor) for name, descriptor in self.ports.items()}
         listeners.private = {name: opened(descriptor) for name, descriptor in self.private.items()}
-        listeners.activated, listeners.closed_drops = self.activated, self.closed_drops
+        listeners.activated, listeners.closed_drops, listeners.urls = self.activated, self.closed_drops, self.urls
         return listeners
 
 
@@ -71,6 +72,7 @@ def exec_new_code(
         private,
         listeners.closed_drops,
         listeners.xdp.hand_over() if listeners.xdp else [],
+        listeners.urls,
     )
     with os.fdopen(os.memfd_create("handover"), "w+b") as file:
         file.write(msgspec.json.encode(state))

@@ -2,20 +2,25 @@
 
 import contextlib
 import ctypes
+import logging
 import socket
 import struct
 from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 from appliance.config.schema import Admin, Xdp
-from appliance.config.values import ListenAddress
+from appliance.config.values import ListenAddress, Listener
 from appliance.protocol.messages import HandedInterface
 from appliance.supervisor.sockets import bind, tune_udp
 from appliance.system.local_addresses import kernel_address
 from shm.board.board import Board
+from shm.board.counters import Transport
+from workers.transport.connections.role import Role
 
 if TYPE_CHECKING:
     from appliance.xdp.interfaces import Interfaces
+
+log = logging.getLogger(__name__)
 
 _ATTACH_STEERING, _DETACH_STEERING, _SO_MEMINFO = 51, 68, 55  # Linux's numbers, which the socket module lacks
 _DROPS = struct.Struct("=32xI")
@@ -34,6 +39,7 @@ class Listeners:
 
     def __init__(self) -> None:
         self.groups: dict[Group, list[socket.socket]] = {}  # a socket for each worker
+        self.urls: dict[str, str] = {}  # the listener at each address that is not for plain DNS
         self.activated = False  # whether the DNS sockets came from systemd, in which case the workers share them
         self.ports: dict[str, socket.socket] = {}  # the [admin] listeners, by their configuration key
         self.private: dict[str, socket.socket] = {}  # the Unix sockets in the state directory, by name
@@ -43,14 +49,18 @@ class Listeners:
 
     @property
     def addresses(self) -> list[str]:
-        return list(dict.fromkeys(group.address for group in self.groups))
+        return list(dict.fromkeys(self.urls.get(group.address, group.address) for group in self.groups))
 
     def all(self) -> set[socket.socket]:
         dns = (sock for sockets in self.groups.values() for sock in sockets)
         return {*dns, *self.ports.values(), *self.private.values(), *self.retired}
 
-    def of_worker(self, number: int) -> list[socket.socket]:
-        return [sockets[number % len(sockets)] for sockets in self.groups.values()]
+    def of_worker(self, number: int) -> dict[socket.socket, Role]:
+        roles = {group: self._role_of(group) for group in self.groups}
+        served = (
+            group for group in roles if group.kind == socket.SOCK_STREAM or roles[group].transport == Transport.TCP
+        )
+        return {self.groups[group][number % len(self.groups[group])]: roles[group] for group in served}
 
     def activate(self, sockets: Iterable[socket.socket]) -> None:
         """Adopt the sockets that systemd passed in, if any, in place of binding `server.listen`."""
@@ -62,7 +72,7 @@ class Listeners:
             self.groups.setdefault(Group(str(address), sock.type, False), []).append(sock)
             self.activated = True
 
-    def probe(self, listen: list[ListenAddress], admin: Admin) -> None:
+    def probe(self, listen: list[Listener], admin: Admin) -> None:
         """Try binding the addresses that `change` would add, and close them again. Raises OperatorError on failure."""
         wanted = [group for group in ([] if self.activated else _groups_for(listen)) if not self._kept(group)]
         wanted += [group for name, group in _admin_groups(admin).items() if not self._has_port(name, group)]
@@ -72,7 +82,7 @@ class Listeners:
                 if not self._shares(group, []):  # a trial socket on a shared port would steal live queries
                     opened.append(stack.enter_context(bind(ListenAddress(group.address), *group[1:], shares=False)))
 
-    def change(self, listen: list[ListenAddress], workers: int, admin: Admin) -> bool:
+    def change(self, listen: list[Listener], workers: int, admin: Admin) -> bool:
         """Bind and retire sockets to match a configuration, and return whether the workers' sockets changed.
 
         If it raises OperatorError, nothing has changed.
@@ -97,7 +107,10 @@ class Listeners:
             self.retired += left
             if 0 < len(left) < len(sockets):
                 _steer(sockets[0], workers)
-        changed, self.groups, self.ports = groups != self.groups, groups, ports
+        urls = _activated_urls(groups, listen) if self.activated else {str(each): each.url for each in listen}
+        urls = {address: url for address, url in urls.items() if url != address}
+        changed = groups != self.groups or urls != self.urls
+        self.groups, self.ports, self.urls = groups, ports, urls
         return changed
 
     def start_xdp(self, board: Board, handed: Iterable[HandedInterface] = ()) -> None:
@@ -109,7 +122,8 @@ class Listeners:
         """Fit XDP to its settings and to the UDP sockets, and return whether the workers' queues changed."""
         if settings.interfaces and not self.xdp:
             self.start_xdp(board)
-        udp = (sock for group, sockets in self.groups.items() if group.kind == socket.SOCK_DGRAM for sock in sockets)
+        plain = (group for group in self.groups if group.kind == socket.SOCK_DGRAM and group.address not in self.urls)
+        udp = (sock for group in plain for sock in self.groups[group])
         return bool(self.xdp and self.xdp.configure(settings, udp))
 
     def steer_around(self, away: Collection[int]) -> None:
@@ -137,6 +151,9 @@ class Listeners:
             [*self.retired, *(sock for sockets in self.groups.values() for sock in sockets)]
         )
 
+    def _role_of(self, group: Group) -> Role:
+        return Listener(self.urls[group.address]).role if group.address in self.urls else Role()
+
     def _kept(self, group: Group) -> list[socket.socket]:
         return [sock for sock in self.groups.get(group, []) if _is_bound_to(sock, group)]
 
@@ -156,8 +173,8 @@ class Listeners:
         )
 
 
-def _groups_for(listen: list[ListenAddress]) -> list[Group]:
-    """Return a UDP and a TCP group for each address.
+def _groups_for(listen: list[Listener]) -> list[Group]:
+    """Return a TCP group for each listener, and before it a UDP group for each that has UDP.
 
     The IPv6 wildcard accepts IPv4 too, unless an IPv4 address with the same port is listed.
     """
@@ -168,7 +185,20 @@ def _groups_for(listen: list[ListenAddress]) -> list[Group]:
         )
         for each in listen
         for kind in (socket.SOCK_DGRAM, socket.SOCK_STREAM)
+        if each.has_udp or kind == socket.SOCK_STREAM
     ]
+
+
+def _activated_urls(groups: Iterable[Group], listen: list[Listener]) -> dict[str, str]:
+    """A socket from systemd is for what `listen` has at its address, or else at its port."""
+    urls = {}
+    for address in (ListenAddress(group.address) for group in groups):
+        matches = [each for each in listen if each == address] or [each for each in listen if each.port == address.port]
+        urls[str(address)] = matches[0].url.replace(matches[0], address, 1) if matches else str(address)
+    ports = {ListenAddress(address).port for address in urls}
+    for each in (each for each in listen if each.url != each and each.port not in ports):
+        log.warning("%s is not served, since the socket unit has no ListenStream for its port", each.url)
+    return urls
 
 
 def _admin_groups(admin: Admin) -> dict[str, Group]:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from appliance.config.load import Origin, parse_config
 from appliance.config.schema import Config
+from appliance.errors import OperatorError
 from appliance.supervisor.handover import take_handover
 from appliance.supervisor.listeners import Listeners
 from appliance.supervisor.preflight import remove_preflight_dir
@@ -17,6 +18,8 @@ from appliance.system import privileges
 from appliance.system.child_setup import show_as
 from appliance.system.state_dir import lock_state_dir
 from shm.board.board import LAYOUT_VERSION, Board
+
+_PRIVATE_SOCKETS = ("control", "firewall", "explain")
 
 
 def serve(origin: Origin, activated: list[socket.socket]) -> None:
@@ -29,7 +32,7 @@ def serve(origin: Origin, activated: list[socket.socket]) -> None:
     lock = lock_state_dir(state_dir)
     listeners.activate(activated)
     supervisor = Supervisor(origin, config, Resources(lock, Board(), listeners))
-    listeners.private = {name: bind_private(state_dir, name) for name in ("control", "firewall")}
+    listeners.private = {name: bind_private(state_dir, name) for name in _PRIVATE_SOCKETS}
     remove_preflight_dir(state_dir, adopt=False)
     if user and user.pw_uid != os.geteuid():
         _chown_to_user(state_dir, listeners, user.pw_uid, user.pw_gid)
@@ -47,6 +50,9 @@ def resume() -> None:
         os.close(handover.board)
     board = Board(handover.board if handover.board_layout == LAYOUT_VERSION else None)
     resources = Resources(handover.lock, board, handover.listeners())
+    for name in set(_PRIVATE_SOCKETS).difference(handover.private):
+        with contextlib.suppress(OperatorError):  # nothing may stop an upgrade that has come this far
+            resources.listeners.private[name] = bind_private(config.server.state_dir, name)
     if handover.xdp:
         resources.listeners.start_xdp(board, handover.xdp)
     Supervisor(handover.origin, config, resources, handover.pids, handover.upgrades).run()
@@ -69,7 +75,7 @@ def _chown_to_user(state_dir: Path, listeners: Listeners, uid: int, gid: int) ->
             return descriptor
 
         top = opened(state_dir)
-        files = [(top, name) for name in ("lock", "store.sqlite", "control.sock", "firewall.sock")]
+        files = [(top, name) for name in ("lock", "store.sqlite", *(f"{each}.sock" for each in _PRIVATE_SOCKETS))]
         for folder in ("segments", "downloads"):
             with contextlib.suppress(FileNotFoundError):
                 files += [(inside, name) for inside in [opened(folder, top)] for name in os.listdir(inside)]  # noqa: PTH208

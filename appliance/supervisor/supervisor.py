@@ -27,6 +27,7 @@ from appliance.supervisor.worker_set import WorkerSet
 from appliance.system import privileges
 from appliance.system.state_dir import socket_address
 from shm.board.board import LAYOUT_VERSION, Board
+from shm.board.ticket_keys import rotate_if_due
 from workers.worker import HEARTBEAT_SECONDS
 
 if TYPE_CHECKING:
@@ -57,6 +58,7 @@ class Supervisor:
         self._origin, self._config, self._upgrades = origin, config, upgrades
         self._lock, self._board, self._listeners = resources
         self._board.add_group_counters()
+        rotate_if_due(self._board.ticket_keys)
         self._notifier = Notifier()
         self._retiring = Retiring()
         self._retiring.add(list(serving))
@@ -109,7 +111,7 @@ class Supervisor:
                 self._builder.signal(signal.SIGHUP)
             self._advance_changeover()
             if self._is_ready and self._origin.flags.preflight:
-                _send_test_query(self._listeners.of_worker(0)[0].getsockname())
+                _send_test_query(next(iter(self._listeners.of_worker(0))).getsockname())
                 return
 
             wake_at = min([next_check, *(child.due for child in children if not child.pid)])
@@ -148,6 +150,7 @@ class Supervisor:
     def _check(self, children: list[Child]) -> None:
         for child in children:
             child.check_heartbeat()
+        rotate_if_due(self._board.ticket_keys)
         self._board.kernel_drops.value = drops = self._listeners.drops()
         if self._listeners.xdp:
             self._listeners.xdp.check(drops)
@@ -256,7 +259,8 @@ class Supervisor:
         config, board = self._config, self._board
         workers = config.server.workers or default_workers()
         admin = Admin() if self._origin.flags.preflight else config.admin
-        changed = self._listeners.change(config.server.listen, workers, admin) or workers != board.workers.value
+        listen = [] if self._origin.flags.preflight else config.server.listen
+        changed = self._listeners.change(listen, workers, admin) or workers != board.workers.value
         if not self._origin.flags.preflight:
             changed |= self._listeners.change_xdp(config.xdp, board)
         if config.cache.size != board.cache_size.value:

@@ -14,6 +14,7 @@ from appliance.supervisor.listeners import Listeners
 from appliance.system import privileges
 from appliance.system.state_dir import segments_dir, socket_address
 from shm.board.board import Board, WorkerState
+from workers.transport.connections.role import Role
 from workers.worker import Worker
 
 if TYPE_CHECKING:
@@ -101,6 +102,8 @@ class WorkerSet:
 
     def _run_worker(self, number: int, state: WorkerState) -> None:
         sockets, queues = self._listeners.of_worker(number), self._queues_of(number)
+        if explain := self._listeners.private.get("explain"):
+            sockets[explain] = Role()
         self._close_all_but(sockets, queues)
         privileges.keep_only()
         core, allowed = self._cores[number], allowed_cores()

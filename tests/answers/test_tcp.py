@@ -1,39 +1,18 @@
 """DNS over TCP: pipelined queries, queries split across reads, and clients that keep their connections open."""
 
 import contextlib
-import select
 import socket
 
-import dns.message
 import pytest
-import trio
-import trio.testing
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.rig.appliance import records
-from tests.rig.engine import Answerer
+from tests.rig.connections import framed, is_closed, replies
 from tests.rig.machine import eventually
-from workers.transport.connections.eviction import Connections
-from workers.transport.slow_path import SlowPath
-from workers.transport.tcp import TcpServer
+from workers.transport.connections.eviction import Connections, largest_holdings
 
 HOSTS = "192.0.2.1 a.test\n" + "".join(f"::{number:x} big.test\n" for number in range(2000))
-
-
-def framed(number=1, name="a.test", rtype="A"):
-    return dns.message.make_query(name, rtype, id=number).to_wire(prepend_length=True)
-
-
-def replies(sock, count):
-    with sock.makefile("rb") as stream:
-        return [dns.message.from_wire(stream.read(int.from_bytes(stream.read(2)))) for _ in range(count)]
-
-
-def is_closed(sock):
-    poller = select.poll()
-    poller.register(sock, select.POLLRDHUP)
-    return bool(poller.poll(0))
 
 
 @pytest.fixture(scope="module")
@@ -101,28 +80,18 @@ def test_the_configured_timeout_closes_an_idle_connection(appliance):
         assert sock.recv(1) == b""
 
 
-@pytest.fixture
-def slow_path():
-    answerer = Answerer('[hosts]\ninline = "192.0.2.1 a.test"')
-    return SlowPath(answerer.engine, None, answerer.board, lambda: None)
+def test_only_whole_queries_earn_more_time(appliance):
+    appliance.serve_hosts(HOSTS, server='tcp_idle_timeout = "2s"', workers=1)
+    with appliance.connect(socket.SOCK_STREAM) as asking, appliance.connect(socket.SOCK_STREAM) as trickling:
+        trickling.send(b"\xff")
 
+        def go_on():
+            asking.sendall(framed())
+            assert records(replies(asking, 1)[0]) == ["192.0.2.1"]
+            return is_closed(trickling) or not trickling.send(b"\xff")
 
-async def test_only_whole_queries_earn_more_time(slow_path, nursery, mock_clock):
-    listener = socket.create_server(("127.0.0.1", 0))
-    address = listener.getsockname()
-    server = TcpServer(slow_path, nursery)
-    server.set_limits(idle_timeout=10, max_connections=5)
-    nursery.start_soon(server.serve, listener)
-    async with await trio.open_tcp_stream(*address) as stream:
-        for _ in range(3):
-            await stream.send_all(framed())
-            assert await stream.receive_some()
-            await trio.testing.wait_all_tasks_blocked()
-            mock_clock.jump(9)
-        await stream.send_all(framed()[:5])
-        await trio.testing.wait_all_tasks_blocked(0.05)
-        mock_clock.jump(2)
-        assert await stream.receive_some() == b""
+        eventually(go_on)
+        assert go_on()
 
 
 @given(st.lists(st.tuples(st.sampled_from(["add", "add", "touch", "discard", "pop"]), st.integers(0, 20)), max_size=80))
@@ -140,8 +109,15 @@ def test_the_victim_is_the_longest_idle_of_a_client_that_has_most(steps):
             connections.discard(number)
             model.pop(number, None)
         elif step == "pop" and model:
-            victim, clients = connections.pop_next_to_close(), list(model.values())
+            victim, clients = connections.next_to_close(), list(model.values())
+            connections.discard(victim)
             assert clients.count(model[victim]) == max(map(clients.count, clients))
             assert victim == list(model)[clients.index(model[victim])]
             del model[victim]
         assert len(connections) == len(model)
+
+
+def test_memory_is_taken_from_the_client_that_holds_the_most():
+    holdings = [(b"one", 50, "a"), (b"many", 30, "b"), (b"many", 40, "c"), (b"many", 25, "d"), (b"none", 0, "e")]
+    assert list(largest_holdings(holdings, 41)) == ["c", "b"]
+    assert list(largest_holdings(holdings, 1000)) == ["c", "b", "a", "d"]

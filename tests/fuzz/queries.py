@@ -11,14 +11,16 @@ import dns.tsig
 
 from shm.board.counters import CounterBlock
 from tests.fuzz import clock
-from tests.fuzz.fences import fenced, fenced_array
+from tests.fuzz.fences import fenced
 from tests.fuzz.messages import check_reply, is_answerable
 from tests.fuzz.served import CLIENTS, KEY, MAX_TTL, QUESTIONS, SECONDARY_CLIENT, TRUSTED, Served, query_for
 from tests.rig.upstream import reply_to
 from workers.answering.engine import SECONDARY, Engine
 from workers.forwarding.answers import failure, make_query, read_reply
 from workers.transfers.outgoing import OutgoingTransfers
-from workers.transport.framing import answer_frames
+from workers.transport.connections.role import Role
+from workers.transport.connections.session import Service, Session
+from workers.transport.connections.settings import Settings
 
 _STREAM, _SIGN, _SLOW_CLOCK = 4, 8, 16
 _WORDS = [
@@ -111,18 +113,18 @@ class Framing:
         if not data:
             return
         client, piece = CLIENTS[data[0] & 3], 1 + (data[0] >> 2) ** 2
-        received, output, waiting = b"", b"", []
-        for at in range(1, len(data), piece):
-            received = fenced_array(received + data[at : at + piece])
-            while any(taken := answer_frames(self._engine, received, client)):
-                output += taken[0]
-                waiting += [(miss, packet) for miss, packet in taken[1] if packet is not None]
-        packets, rest = _split(data[1:])
-        alone = [(packet, *self._engine.answer(packet, client, True)) for packet in packets]
+        secondaries = []
+        service = Service(self._engine, Settings(), lambda packet, *_: secondaries.append(packet) or (_ for _ in ()))
+        session = Session(service, Role(), client)
+        output = b"".join(session.exchange(fenced(data[at : at + piece])) for at in range(1, len(data), piece))
+        alone = [(packet, *self._engine.answer(packet, client, True)) for packet in _split(data[1:])[0]]
         answered = [(packet, reply) for packet, reply, _ in alone if reply]
         replies, excess = _split(output)
-        assert (received, excess) == (rest, b"")
-        assert waiting == [(why["miss"], packet) for packet, reply, why in alone if why["miss"] and not reply]
+        waiting = [miss for miss, ticket in service.misses if ticket]
+        session.end()
+        assert excess == b""
+        assert secondaries == [packet for packet, _, why in alone if why["miss"] is SECONDARY]
+        assert waiting == [why["miss"] for _, reply, why in alone if why["stage"] == "missed"]
         for reply, (packet, expected) in zip(replies, answered, strict=True):
             assert (reply[:12], len(reply)) == (expected[:12], len(expected))  # addresses rotate
             check_reply(packet, reply, True)

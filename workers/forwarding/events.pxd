@@ -1,5 +1,6 @@
 # Declarations of Linux's descriptors for waiting: epoll, eventfd and timerfd.
 
+from cpython.exc cimport PyErr_SetFromErrno
 from libc.stdint cimport uint32_t, uint64_t
 from posix.time cimport itimerspec
 
@@ -8,7 +9,8 @@ cdef extern from "<sys/epoll.h>" nogil:
     enum:
         EPOLL_CLOEXEC
         EPOLL_CTL_ADD
-    uint32_t EPOLLIN, EPOLLET
+        EPOLL_CTL_DEL
+    uint32_t EPOLLIN, EPOLLOUT, EPOLLRDHUP, EPOLLHUP, EPOLLERR, EPOLLET
 
     ctypedef union epoll_data_t:
         int fd
@@ -43,3 +45,9 @@ cdef inline int watch(int poller, int descriptor, uint32_t events) noexcept nogi
     cdef epoll_event event
     event.events, event.data.fd = events, descriptor
     return epoll_ctl(poller, EPOLL_CTL_ADD, descriptor, &event)
+
+
+cdef inline int checked(int result) except -1:
+    if result < 0:
+        PyErr_SetFromErrno(OSError)
+    return result

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import os
-import select
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -23,6 +22,7 @@ from workers.forwarding.streams.opener import StreamSettings
 from workers.forwarding.streams.pool import Pool
 from workers.forwarding.streams.trust import Trust
 from workers.forwarding.upstream import Upstream
+from workers.polling import is_readable
 
 Waiter = Callable[[bytes | None], None]  # called with the answer, or with None if it should look in the cache
 
@@ -70,9 +70,7 @@ class Forwarder:
     def is_stalled(self) -> bool:
         """Whether work is waiting although the loop has finished no turn since the last call."""
         before, self._seen_turns = self._seen_turns, self.loop.turns
-        poller = select.poll()
-        poller.register(self.loop.poller, select.POLLIN)
-        return before == self._seen_turns and bool(poller.poll(0))
+        return before == self._seen_turns and is_readable(self.loop.poller)
 
     async def run(
         self, resume: Callable[[bytes, bytes], None], task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED

@@ -10,8 +10,8 @@ cdef class ForwarderLoop:
     cdef pthread_mutex_t lock
     cdef Fetches fetches
     cdef Engine engine
-    cdef Queue misses, from_trio, to_trio
-    cdef readonly int poller, trio_bell
+    cdef Queue misses, from_trio, to_trio, to_connections
+    cdef readonly int poller, trio_bell, connections_bell
     cdef int bell, timer
     cdef uint64_t timer_due  # when the timer's descriptor fires; 0 if it is not set
     cdef bint has_news  # of an upstream's verdict
@@ -24,3 +24,5 @@ cdef class ForwarderLoop:
     cdef void acquire(self) noexcept
     cdef void release(self) noexcept
     cdef int post(self, List* items, size_t count) except -1
+    cdef int fetch_for_connections(self, list misses) except -1
+    cdef list take_for_connections(self)

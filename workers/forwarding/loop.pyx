@@ -8,13 +8,10 @@ lock for about as long as a turn takes, since it would otherwise go on to interr
 arrives. If it does not get the lock, the misses are left to the holder, so whoever releases it looks at that queue.
 
 trio's thread carries the streams and talks to the firewall. It has a queue in each direction, and takes the lock only
-to change the settings.
+to change the settings. The thread of the clients' connections shares the queue to the loop, and has its own back.
 """
 
-import os
-
 from cpython.bytes cimport PyBytes_FromStringAndSize
-from libc.errno cimport errno
 from libc.stdint cimport SIZE_MAX, uint64_t
 from libc.stdlib cimport free
 from posix.time cimport CLOCK_MONOTONIC, itimerspec, timespec
@@ -28,6 +25,7 @@ from workers.answering.engine cimport Engine
 from workers.envelope cimport Envelope
 from workers.forwarding cimport events, queues
 from workers.forwarding.answers cimport miss_from
+from workers.forwarding.events cimport checked
 from workers.forwarding.fetches cimport MAX_FETCHES, Fetches
 from workers.forwarding.ports cimport Ports
 from workers.forwarding.queues cimport (
@@ -47,6 +45,8 @@ cdef enum:
     LOCK_NANOSECONDS = 500000  # the longest that a UDP thread waits for the lock
     MAX_QUEUED = 8192  # misses that are not yet taken up, and deferred queries that trio's thread has not yet taken
 
+cdef uint64_t FOR_CONNECTIONS = 1ULL << 63  # marks the tickets of the connections' thread
+
 
 class Requests:
     """What the loop has for trio's thread."""
@@ -59,15 +59,17 @@ cdef class ForwarderLoop:
     """`engine` is the one that never waits. `trio_bell` is an eventfd that says when to call `take_requests`."""
 
     def __cinit__(self):
-        self.poller = self.trio_bell = self.bell = self.timer = -1
+        self.poller = self.trio_bell = self.connections_bell = self.bell = self.timer = -1
 
     def __init__(self, Engine engine not None):
         pthread_mutex_init(&self.lock, NULL)
         start_queue(&self.misses)
         start_queue(&self.from_trio)
         start_queue(&self.to_trio)
+        start_queue(&self.to_connections)
         self.poller = checked(events.epoll_create1(events.EPOLL_CLOEXEC))
         self.trio_bell = checked(events.eventfd(0, events.EFD_CLOEXEC | events.EFD_NONBLOCK))
+        self.connections_bell = checked(events.eventfd(0, events.EFD_CLOEXEC | events.EFD_NONBLOCK))
         self.bell = checked(events.eventfd(0, events.EFD_CLOEXEC | events.EFD_NONBLOCK))
         self.timer = checked(events.timerfd_create(CLOCK_MONOTONIC, events.TFD_CLOEXEC))
         for descriptor in (self.bell, self.timer):  # edge-triggered, so that they need not be read
@@ -78,11 +80,13 @@ cdef class ForwarderLoop:
     def __dealloc__(self):
         close(self.poller)
         close(self.trio_bell)
+        close(self.connections_bell)
         close(self.bell)
         close(self.timer)
         free_all(&self.misses.items)
         free_all(&self.from_trio.items)
         free_all(&self.to_trio.items)
+        free_all(&self.to_connections.items)
 
     cdef void submit(self, List* misses) noexcept nogil:
         """Take over a UDP thread's misses."""
@@ -132,7 +136,7 @@ cdef class ForwarderLoop:
 
     cdef bint conclude(self) noexcept nogil:
         """Send all that is ready, set the timer and release the lock. Returns True if misses are left in the queue."""
-        cdef List for_trio = empty_list()
+        cdef List for_trio = empty_list(), for_connections = empty_list()
         cdef itimerspec setting
         cdef uint64_t delay
         cdef Item* item
@@ -144,8 +148,11 @@ cdef class ForwarderLoop:
             if is_behind and item.kind == queues.DEFERRED:  # the other kinds are limited by the number of fetches
                 self.engine.count_dropped(1)
                 free(item)
+            elif item.kind == queues.ANSWERED and item.ticket & FOR_CONNECTIONS:
+                append(&for_connections, item)
             else:
                 append(&for_trio, item)
+        cdef bint rings_connections = push(&self.to_connections, &for_connections)
         cdef bint rings = push(&self.to_trio, &for_trio) or self.has_news
         atomic_store(&self.verdicts, self.verdicts + self.has_news, RELEASE)
         self.has_news = False
@@ -159,6 +166,8 @@ cdef class ForwarderLoop:
         pthread_mutex_unlock(&self.lock)
         if rings:
             events.eventfd_write(self.trio_bell, 1)
+        if rings_connections:
+            events.eventfd_write(self.connections_bell, 1)
         return queue_length(&self.misses) > 0
 
     cdef void acquire(self) noexcept:
@@ -242,6 +251,29 @@ cdef class ForwarderLoop:
         append(&items, new_item(kind, miss_from(miss), ticket, 0))
         self.post(&items, 1)
 
+    cdef int fetch_for_connections(self, list misses) except -1:
+        """Fetch misses, each paired with a ticket, or with 0 if its answer is only to be cached."""
+        cdef List items = empty_list()
+        cdef uint64_t ticket
+        cdef queues.Kind kind
+        for miss, ticket in misses:
+            kind = queues.TRIO_MISS if ticket else queues.REFRESH
+            append(&items, new_item(kind, miss_from(miss), ticket | FOR_CONNECTIONS, 0))
+        return self.post(&items, len(misses))
+
+    cdef list take_for_connections(self):
+        """Return tickets with their answers. `connections_bell` says when there are some."""
+        cdef List items = take_some(&self.to_connections, SIZE_MAX)
+        cdef Item* item = items.first
+        cdef list answers = []
+        try:
+            while item:
+                answers.append((item.ticket & ~FOR_CONNECTIONS, as_bytes(body_of(item))))
+                item = item.next
+        finally:
+            free_all(&items)
+        return answers
+
     def settle(self, list results not None):
         """End attempts on streams. Each ticket is paired with the reply, an HTTP status, or 0 for another failure."""
         cdef List items = empty_list()
@@ -286,10 +318,3 @@ cdef class ForwarderLoop:
 
 cdef inline bytes as_bytes(Cursor cursor):
     return PyBytes_FromStringAndSize(<const char*>cursor.at, cursor.left)
-
-
-cdef int checked(int result) except -1:
-    cdef int error = errno
-    if result < 0:
-        raise OSError(error, os.strerror(error))
-    return result

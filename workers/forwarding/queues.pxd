@@ -14,7 +14,7 @@ from workers.envelope cimport Envelope
 cdef enum Kind:
     # To the forwarder. The body of the first four is a miss.
     CLIENT_MISS  # a UDP client waits; the item has its envelope and query
-    TRIO_MISS  # a callback on trio's thread waits, which knows it by `ticket`
+    TRIO_MISS  # a callback on trio's thread or a connection waits, which knows it by `ticket`
     BOOTSTRAP_MISS  # the same, for the address of an upstream
     REFRESH  # nobody waits
     STREAM_REPLY  # the body is the reply to the attempt with this `ticket`

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 class SlowPath:
-    """Holds the engine that may wait, the forwarder and the zone transfers. TCP sessions use them too."""
+    """Holds the engine that may wait, the forwarder and the zone transfers. Connections use them too."""
 
     def __init__(self, engine: Engine, forwarder: Forwarder, board: Board, give_way: Callable[[], None]) -> None:
         """`give_way` lets the UDP threads run."""
@@ -50,18 +50,6 @@ class SlowPath:
         """Answer a query that the forwarder has fetched for, and then found to need the engine that may wait."""
         for waiting in unpack_queries(deferred)[0]:
             self._answer(waiting, fetched, 1)
-
-    async def fetched(self, miss: bytes) -> bytes | None:
-        """Fetch a miss and wait for its answer. None means that the answer is to be looked up in the cache."""
-        answers, done = list[bytes | None](), trio.Event()
-
-        def take(answer: bytes | None) -> None:
-            answers.append(answer)
-            done.set()
-
-        self.forwarder.fetch(miss, take)
-        await done.wait()
-        return answers[0]
 
     def _answer(self, waiting: DeferredQuery, fetched: bytes | None = None, fetches: int = 0) -> None:
         miss, waits = waiting.answer(self.engine, fetched, fetches)

@@ -1,12 +1,12 @@
 """Runs a compiled loop for UDP queries on a thread of its own, as a trio task."""
 
-import select
 import signal
 import threading
 from typing import Protocol
 
 import trio
 
+from workers.polling import is_readable
 from workers.transport.udp_loop import interrupting_signal
 
 
@@ -21,9 +21,7 @@ class UdpServer:
     """Serves one UDP or AF_XDP socket. A thread for each can sleep in recvmmsg, and so saves a call to poll."""
 
     def __init__(self, descriptor: int, loop: Loop) -> None:
-        self._loop = loop
-        self._queue = select.poll()
-        self._queue.register(descriptor, select.POLLIN)
+        self._descriptor, self._loop = descriptor, loop
         self._seen_batches = 0
         self._thread: int | None = None
 
@@ -33,7 +31,7 @@ class UdpServer:
         return before == self._seen_batches and self.has_queries()
 
     def has_queries(self) -> bool:
-        return bool(self._queue.poll(0))
+        return is_readable(self._descriptor)
 
     async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Serve until cancelled. Queries already taken from the socket are answered first."""

@@ -1,7 +1,7 @@
-"""Keeping trio's thread from holding up the UDP threads, with which it shares a core.
+"""Keeping trio's thread and the connections' from holding up the UDP threads, with which they share a core.
 
 A UDP thread that wakes just after it has run has used its share of the core, so Linux considers it again only at the
-next tick, up to 4 ms later. If trio's thread yields, the scheduler considers it at once.
+next tick, up to 4 ms later. If the other thread yields, the scheduler considers it at once.
 """
 
 import os

@@ -1,13 +1,15 @@
-"""Clients: which are trusted, the rate limit on the others, cookies, and the limits on TCP connections."""
+"""Clients: which are trusted and which are proxies, the rate limit, cookies, and the limits on connections."""
 
 import hashlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from appliance.builder.plan.address_ranges import address_ranges
 from appliance.builder.plan.kind import Draft, Kind, ManifestFields
-from appliance.config.schema import Config
+from appliance.config.schema import Config, Server
 from appliance.config.values import read_secret
 from appliance.errors import OperatorError
+from shm.board.counters import Transport
 from shm.manifest import Limits
 
 
@@ -17,6 +19,8 @@ class Clients(Kind):
         self._trusted = address_ranges(config.server.trusted)
         path = config.rate_limit.cookie_secret_file
         self._cookie_secret = _read_cookie_secret(path) if path else None
+        self._proxies = address_ranges(config.server.proxies)
+        self.warnings = list(_warnings(config.server))
 
     async def publish(self, draft: Draft) -> ManifestFields:
         rates, server = self.config.rate_limit, self.config.server
@@ -24,7 +28,15 @@ class Clients(Kind):
         limits = Limits(
             rates.responses_per_second, rates.slip, secret, float(server.tcp_idle_timeout), server.tcp_connections
         )
-        return {"trusted": self._trusted, "limits": limits}
+        return {"trusted": self._trusted, "proxies": self._proxies, "limits": limits}
+
+
+def _warnings(server: Server) -> Iterator[str]:
+    for each in () if server.proxies else server.listen:
+        if each.role.is_proxied:
+            yield f"{each.url} serves nobody, since server.proxies is empty"
+        elif each.role.transport == Transport.HTTP:
+            yield f"server.proxies is empty, so the clients of a proxy before {each.url} are as trusted as the proxy"
 
 
 def _read_cookie_secret(path: Path) -> bytes:

@@ -15,11 +15,13 @@ from appliance.builder.plan.server_sets import for_private_names, set_id
 from appliance.config.schema import Config, Group
 from appliance.errors import quoted
 from appliance.sources.routes import PACKED_RULE
-from shm.manifest import GroupEntry
+from shm.board.counters import Transport
+from shm.manifest import GroupEntry, id_digest
 from shm.routes import trie
 from shm.routes.trie_writer import write_route_trie
 from workers.addresses import client_text
 
+_SAFE_ID_LENGTH = 8
 _RULES_A_BYTE = 4  # so many bytes of packed rules take as long as parsing one byte of text
 
 
@@ -49,6 +51,8 @@ class Groups(Kind):
             return {}
         for group in self.config.group:
             draft.count_group(str(group.name))
+        if not self._rules:
+            return {"groups": self._entries}
         job = partial(BuildGroupTrie, rules=self._rules)
         built = await draft.derive("groups", self._stamp, len(self._rules) // _RULES_A_BYTE, job)
         return {"groups": self._entries, "group_trie": built.segment}
@@ -59,7 +63,9 @@ def _entry(config: Config, group: Group) -> GroupEntry:
     lists = None if named is None else [at for at, each in enumerate(config.blocklist) if each.label in named]
     urls = forward.upstreams if group.upstreams is None else group.upstreams
     servers = set_id(forward, urls), set_id(forward, for_private_names(forward, urls))
-    return GroupEntry(str(group.name), lists, *servers, group.queries_per_second)
+    return GroupEntry(
+        str(group.name), lists, *servers, group.queries_per_second, [id_digest(each.encode()) for each in group.ids]
+    )
 
 
 def _packed_rules(groups: list[Group]) -> Iterator[bytes]:
@@ -74,7 +80,15 @@ def _warnings(config: Config) -> Iterator[str]:
         if not settings.everyone and settings.label not in named:
             yield f"list {quoted(settings.label)} is not for everyone, and no [[group]] names it"
     trusted = address_ranges(config.server.trusted)
+    takes_ids = any(each.role.transport != Transport.TCP for each in config.server.listen)
     for group in config.group:
+        if group.ids and not takes_ids:
+            yield f"group {quoted(group.name)} has ids, and server.listen has no tls://, https:// or http:// for them"
+        if any(len(each) < _SAFE_ID_LENGTH for each in group.ids):
+            yield (
+                f"group {quoted(group.name)} has an id of fewer than {_SAFE_ID_LENGTH} characters;"
+                " whoever guesses it is trusted"
+            )
         if stranger := next(
             filter(None, (first_outside(each, trusted) for each in address_ranges(group.clients))), None
         ):

@@ -1,7 +1,8 @@
-"""Chooses which connection to close when there are too many."""
+"""Chooses which connection to close when there are too many, or they hold too much."""
 
+import heapq
 from collections import OrderedDict, defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Generic, TypeVar
 
 _Connection = TypeVar("_Connection", bound=Hashable)
@@ -22,9 +23,6 @@ class Connections(Generic[_Connection]):
 
     def __len__(self) -> int:
         return len(self._client_of)
-
-    def __iter__(self) -> Iterator[_Connection]:
-        return iter(self._client_of)
 
     def add(self, connection: _Connection, client: bytes) -> None:
         held = self._of_client.setdefault(client, OrderedDict())
@@ -47,12 +45,9 @@ class Connections(Generic[_Connection]):
             if not held:
                 del self._of_client[client]
 
-    def pop_next_to_close(self) -> _Connection:
-        """Remove and return the connection that should be closed first."""
+    def next_to_close(self) -> _Connection:
         client = next(iter(self._clients_holding[self._most]))
-        connection = next(iter(self._of_client[client]))
-        self.discard(connection)
-        return connection
+        return next(iter(self._of_client[client]))
 
     def _recount(self, client: bytes, before: int, after: int) -> None:
         if before:
@@ -63,3 +58,22 @@ class Connections(Generic[_Connection]):
             self._clients_holding[after][client] = None
         if after > self._most or self._most not in self._clients_holding:
             self._most = after
+
+
+def largest_holdings(holdings: Iterable[tuple[bytes, int, _Connection]], excess: int) -> Iterator[_Connection]:
+    """Yield connections until their bytes add up to `excess`, each the largest of the client that then holds the most.
+
+    A holding is a connection's client, its bytes, and the connection.
+    """
+    of_client = defaultdict[bytes, list[tuple[int, _Connection]]](list)
+    for client, size, connection in sorted((each for each in holdings if each[1]), key=lambda each: each[1]):
+        of_client[client].append((size, connection))
+    totals = [(-sum(size for size, _ in held), client) for client, held in of_client.items()]
+    heapq.heapify(totals)
+    while excess > 0 and totals:
+        negative, client = heapq.heappop(totals)
+        size, connection = of_client[client].pop()
+        excess -= size
+        yield connection
+        if of_client[client]:
+            heapq.heappush(totals, (negative + size, client))
