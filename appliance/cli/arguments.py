@@ -105,6 +105,7 @@ def _add_serving(commands: _Commands) -> None:
     explain.add_argument("type", metavar="TYPE", nargs="?", type=to.record_type, help="default: A; PTR for an address")
     explain.add_argument("--client", metavar="IP", default="127.0.0.1", type=to.client, help="default: 127.0.0.1")
     explain.add_argument("--ecs", metavar="CIDR", type=to.subnet, help="the client subnet that a resolver would send")
+    explain.add_argument("--id", metavar="ID", type=to.client_id, help="the id that the client gives over TLS or HTTP")
     for each in (serve, check, explain):
         _repeatable(each, "--upstream", "URL", "in place of forward.upstreams", type=to.upstream)
         _repeatable(each, "--hosts", "SOURCE", "one more hosts source")

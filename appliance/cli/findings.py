@@ -7,6 +7,7 @@ import contextlib
 import os
 import pwd
 import re
+import time
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -14,7 +15,9 @@ from typing import NamedTuple
 
 from appliance.builder.compile.entries_files import EntriesFiles
 from appliance.builder.compile.segment_dir import SegmentDir
+from appliance.builder.plan.discovery import discovery_target
 from appliance.builder.publish.publication import Served
+from appliance.cli.access import may, service_user
 from appliance.cli.invocation import Invocation
 from appliance.config.load import SYSTEM_FILE
 from appliance.config.schema import Config, Route, Server
@@ -23,6 +26,7 @@ from appliance.errors import OperatorError, quoted
 from appliance.protocol.client import call
 from appliance.protocol.messages import Question, StatusReport
 from appliance.protocol.questions import query_for
+from appliance.sources.pauses import time_text
 from shm.blocklist.index import BlockIndex
 from shm.board.board import Board
 from shm.board.counters import CounterBlock
@@ -95,26 +99,36 @@ def _why_unwritable(log: Path, state_dir: Path, user: pwd.struct_passwd | None) 
             return "it is a directory"
         if user and log.parent == state_dir and log.stat().st_uid == user.pw_uid:
             return None  # the directory may still be closed to the user, but `serve` hands it over
-        return None if _may(log, os.W_OK, user) else "it is not writable"
+        return None if may(log, os.W_OK, user) else "it is not writable"
     if log.parent == state_dir or (not user and log.parent in state_dir.parents and not log.parent.exists()):
         return None  # `serve` makes this directory
     if not log.parent.is_dir():
         return f"there is no directory {log.parent}"
-    return None if _may(log.parent, os.W_OK | os.X_OK, user) else f"the directory {log.parent} is not writable"
+    return None if may(log.parent, os.W_OK | os.X_OK, user) else f"the directory {log.parent} is not writable"
 
 
-def _may(path: Path, mode: int, user: pwd.struct_passwd | None) -> bool:
-    """Ask the kernel whether the user has this access, so that groups, ACLs and read-only mounts all count."""
-    with contextlib.ExitStack() as undo:
-        if user:
-            groups, gid = os.getgroups(), os.getegid()
-            os.initgroups(user.pw_name, user.pw_gid)
-            undo.callback(os.setgroups, groups)
-            os.setegid(user.pw_gid)
-            undo.callback(os.setegid, gid)
-            os.seteuid(user.pw_uid)
-            undo.callback(os.seteuid, 0)
-        return os.access(path, mode, effective_ids=True)
+def key_findings(config: Config) -> Iterator[Finding]:
+    """Find the files of `[tls]` that the service cannot read. Like `server_findings`, this changes the user."""
+    if not config.tls or not (user := service_user(config.server)):
+        return
+    for key, path in (("cert", config.tls.cert), ("key", config.tls.key)):
+        with contextlib.suppress(OSError):
+            if path and path.exists() and not may(path, os.R_OK, user):
+                yield Finding(f"tls.{key}: user {user.pw_name} cannot read {path}", True)
+
+
+def certificate_findings(served: Served) -> Iterator[Finding]:
+    config, certificate = served.plan.config, served.manifest.certificate
+    if not certificate:
+        return
+    if certificate.expires < time.time():
+        yield Finding(f"tls.cert: it expired at {time_text(certificate.expires)}", True)
+    if not discovery_target(config, certificate.names):
+        yield Finding("tls.cert: it has no DNS name, so _dns.resolver.arpa cannot tell clients of the listeners")
+    labels = {name.partition(".")[0] for name in certificate.names}
+    for group in config.group:
+        if shown := next((each for each in group.ids if each in labels), None):
+            yield Finding(f"group {quoted(group.name)}: a name in tls.cert shows the id {shown.hint} to everybody")
 
 
 def forward_findings(config: Config, resolv_conf: Path = Path("/etc/resolv.conf")) -> Iterator[Finding]:
@@ -124,7 +138,7 @@ def forward_findings(config: Config, resolv_conf: Path = Path("/etc/resolv.conf"
         return
     with contextlib.suppress(OSError, ValueError):
         servers = re.findall(r"^nameserver\s+([^\s#;]+)", resolv_conf.read_text(), re.MULTILINE) or ["127.0.0.1"]
-        if all(any(each.receives(server, 53) for each in config.server.listen) for server in servers):
+        if all(any(each.receives(server, 53) for each in config.server.listen if each.has_udp) for server in servers):
             yield Finding(
                 f"{resolv_conf} names only this appliance, which cannot look up its own upstream"
                 f" {named[0].host}; set forward.bootstrap"

@@ -21,8 +21,10 @@ _TIMEOUT = 30
 async def _check(invocation: Invocation) -> Result:
     from appliance.builder.offline import temporary_generation
     from appliance.cli.findings import (
+        certificate_findings,
         client_findings,
         forward_findings,
+        key_findings,
         name_findings,
         origin_findings,
         server_findings,
@@ -34,10 +36,11 @@ async def _check(invocation: Invocation) -> Result:
     await invocation.join_appliance(store_only=True)
     Access(invocation.config.admin)
     findings = [*server_findings(invocation.config.server), *forward_findings(invocation.config)]
+    findings += key_findings(invocation.config)
     findings += await xdp_findings(invocation.config)
     async with temporary_generation(invocation.config) as (segment_dir, served, feeds):
         findings += [*origin_findings(invocation, served), *name_findings(segment_dir, served)]
-        findings += client_findings(segment_dir, served)
+        findings += [*client_findings(segment_dir, served), *certificate_findings(served)]
         errors = [error for feed in feeds for error in feed.errors] + served.names.refused + served.plan.errors
         errors += [each.text for each in findings if each.is_error]
         warnings = [each.text for each in findings if not each.is_error]
@@ -76,7 +79,9 @@ async def _show_builds(state_dir: Path) -> None:
 
 async def _explain(invocation: Invocation) -> Result:
     given = invocation.arguments
-    report = await explanation(invocation, make_question(given.name, given.type, given.client, given.ecs))
+    question = make_question(given.name, given.type, given.client, given.ecs)
+    question.id_digest = given.id or 0
+    report = await explanation(invocation, question)
     return Result(report, render.explanation(report))
 
 

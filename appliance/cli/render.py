@@ -17,7 +17,8 @@ _ZONES_SHOWN = 20
 
 
 def _source(source: SourceReport) -> Iterator[str]:
-    yield f"{source.kind} {source.source}: {source.rules:,} rules, {source.skipped:,} lines skipped"
+    counts = f"{source.rules:,} rules, {source.skipped:,} lines skipped"
+    yield f"{source.kind} {source.source}: {f'a chain of {source.rules}' if source.kind == 'certificate' else counts}"
     if source.error:
         yield f"  error: {source.error}"
     if source.progress:
@@ -72,6 +73,11 @@ def status(report: StatusReport) -> Iterator[str]:
         yield f"blocking is paused for {f'group {pause.group}' if pause.group else 'all clients'} until {pause.until}"
     results = ", ".join(f"{count:,} {result}" for result, count in report.results.items() if count) or "none"
     yield f"queries: {results}; replies: {report.truncated:,} truncated, {report.unsent:,} unsent"
+    if any("://" in each for each in report.listen):
+        queries = ", ".join(f"{count:,} {name}" for name, count in report.transports.items() if count) or "none"
+        yield f"by transport: {queries}; {sum(report.connections.values()):,} connections are open"
+    if report.certificate and report.certificate.seconds >= 0:
+        yield f"the certificate is valid until {report.certificate.expires}"
     for number, worker in enumerate(report.workers):
         state = f"pid {worker.pid}, generation {worker.generation}" if worker.pid else "waiting to restart"
         yield f"worker {number}: {state}, {worker.queries:,} queries, {worker.restarts} restarts"

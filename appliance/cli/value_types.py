@@ -6,13 +6,14 @@ import ipaddress
 from collections.abc import Callable
 from typing import TypeVar
 
-from appliance.config.values import DomainName, Duration, ListenAddress, UpstreamUrl
+from appliance.config.values import ClientId, DomainName, Duration, Listener, UpstreamUrl
 from appliance.errors import quoted
 from appliance.protocol.questions import parse_asked, parse_subnet
 from appliance.sources.domain_names import parse_address, parse_owner, parse_type
 from appliance.sources.lists.rules import parse_listed
 from appliance.sources.options import MAX_WEIGHT, parse_number, parse_probe
 from shm.board.board import MAX_WORKERS
+from shm.manifest import id_digest
 from shm.primitives.rrset import MAX_TTL
 from shm.primitives.wire_names import name_text
 
@@ -41,7 +42,8 @@ probe_or_none = usage(lambda text: None if text.lower() in ("none", "") else par
 address = usage(parse_address)
 host_name = usage(lambda text: name_text(parse_owner(text)))
 listed_name = usage(lambda text: name_text(parse_listed(text.removeprefix("*."))))
-listen = usage(lambda text: str(ListenAddress(text)))
+listen = usage(lambda text: Listener(text).url)
+client_id = usage(lambda text: id_digest(ClientId(text).encode()))
 client = usage(lambda text: str(ipaddress.ip_address(text)))
 ipv4_list = usage(lambda text: [str(ipaddress.IPv4Address(each.strip())) for each in text.split(",")])
 ipv6_list = usage(lambda text: [str(ipaddress.IPv6Address(each.strip())) for each in text.split(",")])

@@ -15,6 +15,7 @@ from appliance.control.health.monitor import Monitor
 from appliance.errors import join_errors
 from appliance.protocol.messages import (
     CacheReport,
+    CertificateReport,
     EtcdReport,
     HealthReport,
     PauseReport,
@@ -30,7 +31,7 @@ from appliance.protocol.messages import (
 from appliance.sources.pauses import time_text
 from shm.board.board import Board, WorkerState
 from shm.board.counters import CounterBlock
-from shm.manifest import Forwarding
+from shm.manifest import Certificate, Forwarding
 from shm.primitives.wire_names import address_text, name_text
 from workers.forwarding.causes import LOOP, cause_of
 
@@ -89,6 +90,9 @@ def status_report(
     answers, used, evictions = board.cache.usage()
     sets = board.firewall_report.read() if config.ipset else None
     xdp = board.xdp_report.read() if config.xdp.interfaces else None
+    certificate = _certificate_report(builder.served.manifest.certificate if builder.served else None)
+    if certificate and certificate.seconds < 0:
+        errors = [*errors, f"the certificate expired at {certificate.expires}"]
     return StatusReport(
         version=VERSION,
         ready=not not_ready,
@@ -119,7 +123,16 @@ def status_report(
         secondaries=secondaries,
         xdp=msgspec.msgpack.decode(xdp, type=list[XdpReport]) if xdp else [],
         pauses=_pause_reports(builder.served.manifest.pauses if builder.served else {}, config),
+        transports=total.by_transport()["queries"],
+        connections=CounterBlock.total(state.slow for state in board.worker_states).by_transport()["open"],
+        certificate=certificate,
     )
+
+
+def _certificate_report(certificate: Certificate | None) -> CertificateReport | None:
+    if not certificate:
+        return None
+    return CertificateReport(time_text(certificate.expires), round(certificate.expires - time.time()))
 
 
 def _pause_reports(pauses: dict[str, float], config: Config) -> list[PauseReport]:

@@ -28,7 +28,13 @@ from appliance.system.logs import about, show_progress
 log = logging.getLogger(__name__)
 
 # An input that failed with one of these is tried again, even if it has not changed.
-_TRANSIENT = ("database is locked", "Input/output error", "Permission denied", "Too many open files")
+_TRANSIENT = (
+    "database is locked",
+    "Input/output error",
+    "Permission denied",
+    "Too many open files",
+    "is not valid yet",
+)
 
 _SKIPS_LOGGED = 10
 

@@ -6,6 +6,7 @@ from appliance.builder.compile.build_record import SourceKey
 from appliance.builder.compile.common_formats import COMMON_FORMATS
 from appliance.builder.kinds import (
     blocklists,
+    certificate,
     clients,
     firewall_sets,
     forwarding,
@@ -31,6 +32,7 @@ KINDS = (
     reverse_zones.ReverseZones,
     firewall_sets.FirewallSets,
     transfers.Transfers,
+    certificate.Certificate,
     clients.Clients,
     groups.Groups,
     pauses.Pauses,

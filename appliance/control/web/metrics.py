@@ -67,6 +67,7 @@ class _Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._queries()
+        yield from self._transports()
         yield from self._groups()
         yield from self._xdp()
         yield from self._forwarding()
@@ -103,6 +104,21 @@ class _Metrics(Collector):
         yield _family("shardns_unsent_total", "Replies that the kernel would not take.", counter_block.unsent)
         yield _family("shardns_kernel_drops_total", "Datagrams that found a socket's queue full.", status.kernel_drops)
         yield _family("shardns_unlogged_total", "Queries that tail or the query log missed.", counter_block.unlogged)
+
+    def _transports(self) -> Iterator[Metric]:
+        counts, served = self._counter_block.by_transport(), self._appliance.builder.served
+        for name, summary, values, label in (
+            ("transport_queries_total", "Queries by transport.", counts["queries"], "transport"),
+            ("accepted_connections_total", "Connections of clients.", counts["accepted"], "transport"),
+            ("open_connections", "Connections of clients that are open.", self._status.connections, "transport"),
+            ("cut_connections_total", "Connections that a limit or a fault has ended.", counts["cuts"], "cause"),
+            ("tls_handshakes_total", "TLS handshakes with clients.", counts["handshakes"], "outcome"),
+        ):
+            yield _family(f"shardns_{name}", summary, _by(values), label)
+        yield _family("shardns_http_errors_total", "Wrong DNS requests over HTTP.", self._counter_block.http_errors)
+        certificate = served.manifest.certificate if served else None
+        expiry: _Rows = [([], certificate.expires)] if certificate else []
+        yield _family("shardns_certificate_expiry_timestamp_seconds", "Of the certificate that is served.", expiry)
 
     def _groups(self) -> Iterator[Metric]:
         served = self._appliance.builder.served
