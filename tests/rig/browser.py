@@ -34,13 +34,14 @@ class Browser(Chrome):
 
 
 @contextlib.contextmanager
-def chromium():
+def chromium(flags=(), local_state=None):
     require("chromium", "chromium")
     require("chromedriver", "chromium-driver")
     options = ChromeOptions()
     options.binary_location = shutil.which("chromium")
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    for flag in [*FLAGS, *(["--no-sandbox"] if os.geteuid() == 0 else [])]:
+    options.add_experimental_option("localState", local_state or {})
+    for flag in [*FLAGS, *flags, *(["--no-sandbox"] if os.geteuid() == 0 else [])]:
         options.add_argument(flag)
     # Selenium downloads no driver if it is given the path of one.
     with Browser(options, ChromeService(shutil.which("chromedriver"))) as browser:
