@@ -16,6 +16,10 @@ class Entry(NamedTuple):
 TARGETS = {
     "queries": Entry("queries.Queries", 600, 8000),
     "framing": Entry("queries.Framing", 600, 1500),
+    "proxy": Entry("connections.ProxyHeaders", 60, 3000),
+    "http1": Entry("connections.Http1Requests", 600, 3000),
+    "http2": Entry("connections.Http2Frames", 600, 3000),
+    "hpack": Entry("connections.HeaderBlocks", 60, 3000),
     "frames": Entry("frames.Frames", 600, 5000),
     "secondaries": Entry("queries.SecondaryQueries", 60, 500),
     "replies": Entry("replies.Replies", 600, 3000),
