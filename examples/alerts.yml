@@ -48,6 +48,11 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} cannot fill {{ $labels.set }}"}
+      - alert: ShardnsCertificateExpires
+        expr: shardns_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "The certificate of {{ $labels.instance }} has less than two weeks left"}
       - alert: ShardnsError
         expr: shardns_error == 1
         for: 15m

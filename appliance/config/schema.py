@@ -430,7 +430,7 @@ class Config(Section, frozen=True):
             )
         for position, listener in enumerate(self.server.listen):
             if listener.is_encrypted and not self.tls:
-                raise ConfigError(f"{listener.url} needs [tls] with cert and key", "server", "listen", position)
+                raise ConfigError(f"{listener.label} needs [tls] with cert and key", "server", "listen", position)
         self._check_upstreams()
         self._check_groups()
         if twice := _repeated(zone.name for zone in self.zone if zone.name):

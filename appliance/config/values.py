@@ -167,6 +167,7 @@ class Listener(ListenAddress):
     """An entry of `server.listen`. As text it is only the address, since one address can have only one listener."""
 
     url: str  # for plain DNS, the address alone
+    label: str  # for messages: without a path of the operator's own, which may be a secret
     role: Role
 
     def __new__(cls, text: str) -> Self:
@@ -182,6 +183,7 @@ class Listener(ListenAddress):
             raise ValueError(f"the path of {self} can have up to 255 letters, digits and the characters - . _ ~ /")
         path = "" if transport < Transport.HTTPS else slash + path if path else "/dns-query"
         self.url = str(self) if scheme == "dns" else f"{scheme}://{self}{path}"
+        self.label = self.url if path in ("", "/dns-query") else f"{scheme}://{self}/..."
         self.role = Role(transport, scheme.startswith("proxy+"), path.encode())
         return self
 

@@ -49,7 +49,8 @@ class Listeners:
 
     @property
     def addresses(self) -> list[str]:
-        return list(dict.fromkeys(self.urls.get(group.address, group.address) for group in self.groups))
+        addresses = dict.fromkeys(group.address for group in self.groups)
+        return [Listener(self.urls[each]).label if each in self.urls else each for each in addresses]
 
     def all(self) -> set[socket.socket]:
         dns = (sock for sockets in self.groups.values() for sock in sockets)
@@ -197,7 +198,7 @@ def _activated_urls(groups: Iterable[Group], listen: list[Listener]) -> dict[str
         urls[str(address)] = matches[0].url.replace(matches[0], address, 1) if matches else str(address)
     ports = {ListenAddress(address).port for address in urls}
     for each in (each for each in listen if each.url != each and each.port not in ports):
-        log.warning("%s is not served, since the socket unit has no ListenStream for its port", each.url)
+        log.warning("%s is not served, since the socket unit has no ListenStream for its port", each.label)
     return urls
 
 

@@ -31,6 +31,7 @@ HOSTS = "192.0.2.1 a.test\n"
 )
 def test_a_listener_has_its_usual_port_and_path(text, url):
     assert Listener(text).url == Listener(url).url == url
+    assert Listener(text).label == url.replace("/a/b", "/...")
 
 
 @pytest.mark.parametrize(

@@ -34,9 +34,9 @@ class Clients(Kind):
 def _warnings(server: Server) -> Iterator[str]:
     for each in () if server.proxies else server.listen:
         if each.role.is_proxied:
-            yield f"{each.url} serves nobody, since server.proxies is empty"
+            yield f"{each.label} serves nobody, since server.proxies is empty"
         elif each.role.transport == Transport.HTTP:
-            yield f"server.proxies is empty, so the clients of a proxy before {each.url} are as trusted as the proxy"
+            yield f"server.proxies is empty, so the clients of a proxy before {each.label} are as trusted as the proxy"
 
 
 def _read_cookie_secret(path: Path) -> bytes:
