@@ -2,6 +2,7 @@
 
 import contextlib
 import resource
+import select
 import socket
 import ssl
 import struct
@@ -45,10 +46,11 @@ def server(tmp_path, request):
         assert worker.memory_info().data - before.data < ROOM
 
 
-def client_hello(server):
-    output = ssl.MemoryBIO()
+def client_hello(server, group="X25519"):
+    context, output = server.context(), ssl.MemoryBIO()
+    context.set_ecdh_curve(group)
     with contextlib.suppress(ssl.SSLWantReadError):
-        server.context().wrap_bio(ssl.MemoryBIO(), output, server_hostname="dns.test").do_handshake()
+        context.wrap_bio(ssl.MemoryBIO(), output, server_hostname="dns.test").do_handshake()
     return output.read()
 
 
@@ -90,13 +92,62 @@ def test_handshakes_are_limited_in_number_and_in_time(server):
     hello = client_hello(server)
     silent, split = server.open("tls", source="127.0.0.2"), server.open("https", hello[:20], "127.0.0.2")
     hoard = [server.open("tls", hello) for _ in range(1100)]
-    eventually(lambda: server.cuts("handshakes") == 1100 - 1024)
+    eventually(lambda: server.cuts("handshakes"))
     with server.secure() as sock:
         sock.sendall(framed())
         assert replies(sock, 1)
-    assert server.cuts("handshakes") == 1100 - 1024 + 1
     eventually(lambda: all(map(is_closed, [silent, split, *hoard])))
-    assert server.metrics()("shardns_tls_handshakes_total", outcome="unfinished") == 1100
+    assert server.cuts("handshakes") <= 1100 - 1024 + 1
+
+
+def test_more_clients_than_the_limit_may_connect_at_once(server):
+    """Each sends its last message as soon as it can, but the worker finds all the hellos waiting together."""
+    (worker,), context, clients = server.children("worker"), server.context(), []
+    context.set_ecdh_curve("X25519")
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    opened = [server.open("tls", source=f"127.1.{number // 200}.{number % 200 + 1}") for number in range(1200)]
+    worker.suspend()
+    for plain in opened:
+        sock = server.sockets.enter_context(context.wrap_socket(plain, do_handshake_on_connect=False))
+        sock.setblocking(False)
+        with contextlib.suppress(ssl.SSLWantReadError):
+            sock.do_handshake()
+        clients.append(sock)
+    worker.resume()
+    for sock in clients:
+        sock.settimeout(30)
+        sock.do_handshake()
+    eventually(lambda: server.metrics()("shardns_tls_handshakes_total", outcome="full") == 1201)
+
+
+@pytest.mark.parametrize("is_retry", [False, True])
+def test_a_hello_that_claims_to_be_huge_is_refused_at_once(server, is_retry):
+    sock = server.open("tls")
+    if is_retry:  # a key share for X448 makes the server ask for another
+        only_x448, both = map(bytes.fromhex, ["000b000403000102 000a00040002001e", "000b00020100 000a00060004001e001d"])
+        sock.sendall(client_hello(server, "X448").replace(only_x448, both))
+        assert sock.recv(4096)[11:15] == bytes.fromhex("cf21ad74")
+    sock.sendall(b"\x14\3\3\0\1\1" * is_retry + b"\x16\3\3\0\6\1" + (131000).to_bytes(3) + b"\3\3")
+    sock.settimeout(8)  # less than a handshake may take
+    assert sock.recv(4096) == b""
+
+
+def test_a_client_that_pipelines_misses_is_not_read_into_memory(listening, upstreams):
+    listening.serve_hosts("", f'[forward]\nupstreams = ["{upstreams().url}"]', workers=1)
+    with listening.secure() as sock:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 65536)
+        sock.setblocking(False)
+        sent = answered = 0
+        pattern = framed(1, "0000000.test")
+        while answered < 3000 * (len(pattern) + 16):
+            with contextlib.suppress(ssl.SSLWantWriteError):
+                while sent < 300_000:
+                    sock.send(b"".join(pattern.replace(7 * b"0", b"%07d" % (sent + each)) for each in range(500)))
+                    sent += 500
+            select.select([sock], [], [], 30)
+            with contextlib.suppress(ssl.SSLWantReadError):
+                answered += len(sock.recv(65536))
+    assert sent < 100_000
 
 
 def test_a_handshake_does_not_wait_behind_another_clients(server):

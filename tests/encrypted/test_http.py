@@ -246,6 +246,8 @@ def test_the_connection_stays_as_the_client_asks(service, version, field, connec
         (POST_HEAD + b"Content-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n", 400),
         (POST_HEAD + b"Content-Length: 99999999999999999999999\r\n\r\n", 413),
         (POST_HEAD + b"Transfer-Encoding: gzip, chunked\r\n\r\n", 501),
+        (POST_HEAD + b"Transfer-Encoding: chunked\r\n\r\n1;\na\r\n0\r\n\r\n", 400),
+        (POST_HEAD + b"Transfer-Encoding: chunked\r\n\r\n1\r\na\n0\r\n\r\n", 400),
         (POST_HEAD + b"Transfer-Encoding: chunked\r\n\r\nx\r\n", 400),
         (POST_HEAD + b"Transfer-Encoding: chunked\r\n\r\n1\r\nab\r\n", 400),
         (POST_HEAD + b"Transfer-Encoding: chunked\r\n\r\n10000000000000000\r\n", 413),

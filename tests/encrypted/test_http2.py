@@ -170,8 +170,9 @@ def test_a_violation_or_a_flood_ends_the_connection(peer, data, error):
 
 def test_a_client_that_asks_may_send_a_few_frames_with_each_request(peer):
     fields, update = block(GET), frame(WINDOW_UPDATE, 0, 0, (20).to_bytes(4))
-    data = b"".join(frame(HEADERS, 5, stream, fields) + 2 * update for stream in range(1, 6000, 2))
-    assert len(peer.finished(data)) == 3000
+    requests = {stream: frame(HEADERS, 5, stream, fields) + 2 * update for stream in range(1, 20000, 2)}
+    cancels = {stream: frame(RST_STREAM, 0, stream, bytes(4)) for stream in range(1, 20000, 10)}
+    assert len(peer.finished(b"".join(each + cancels.get(stream, b"") for stream, each in requests.items()))) == 10000
 
 
 def test_streams_past_the_limit_are_refused(peer):

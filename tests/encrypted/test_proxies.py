@@ -138,6 +138,14 @@ def test_a_header_may_be_split_anywhere_and_a_wrong_one_ends_the_connection(head
         )
 
 
+def test_a_proxy_that_is_removed_loses_its_connections():
+    service = service_of(Answerer(f"[server]\n{SERVER}").engine)
+    session = session_of(service, "proxy+dns://127.0.0.1")
+    assert session.exchange(proxy_header(KID) + framed())
+    service.settings.change(10, 1, [])
+    assert (session.exchange(framed()), session.is_over) == (b"", True)
+
+
 def test_behind_dnsdist(server, tmp_path):
     require("dnsdist", "dnsdist")
     port, backend = (

@@ -108,7 +108,7 @@ def test_alpn_agrees_on_the_listeners_protocol_or_refuses(server):
 
 
 @pytest.mark.parametrize(
-    ("option", "is_taken"), [("-groups X25519", True), ("-groups ffdhe8192", False), ("-tls1_1", False)]
+    ("option", "is_taken"), [("-groups X448:X25519", True), ("-groups ffdhe8192", False), ("-tls1_1", False)]
 )
 def test_old_versions_and_costly_groups_are_refused(server, option, is_taken):
     command = ["openssl", "s_client", "-connect", f"127.0.0.1:{server.ports['tls']}", *option.split()]

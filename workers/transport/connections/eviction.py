@@ -24,6 +24,9 @@ class Connections(Generic[_Connection]):
     def __len__(self) -> int:
         return len(self._client_of)
 
+    def count_of(self, client: bytes) -> int:
+        return len(self._of_client.get(client, ()))
+
     def add(self, connection: _Connection, client: bytes) -> None:
         held = self._of_client.setdefault(client, OrderedDict())
         held[connection] = None

@@ -6,7 +6,7 @@ from workers.transport.connections.http_fields cimport FieldKind
 
 @cython.final
 cdef class Field:
-    cdef FieldKind kind
+    cdef FieldKind name_kind, kind  # the second is INVALID also for a bad value
     cdef readonly bytes name, value
 
 

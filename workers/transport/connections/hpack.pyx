@@ -62,7 +62,7 @@ cdef class Field:
 cdef Field new_field(bytes name, FieldKind kind, bytes value):
     cdef Field field = Field.__new__(Field)
     cdef Cursor text = cursor_over(value, len(value))
-    field.name, field.value = name, value
+    field.name, field.name_kind, field.value = name, kind, value
     field.kind = kind if is_field_value(text) and trimmed(text).left == text.left else INVALID
     return field
 
@@ -114,7 +114,7 @@ cdef class FieldDecoder:
         value = take_text(block)
         if block.failed:
             return None
-        field = new_field(name, kind_of(name) if field is None or field.kind == INVALID else field.kind, value)
+        field = new_field(name, kind_of(name) if field is None else field.name_kind, value)
         if first & 0x40:
             self.table.append(field)
             self.size += size_of(field)

@@ -57,10 +57,15 @@ cdef class Http1(HttpFraming):
         return False
 
     cdef int take_line(self, Cursor line) except -1:
-        """Every line counts toward the limit on the header, so that the framing of chunks is limited too."""
+        """Every line counts toward the limit on the header, so that the framing of chunks is limited too.
+
+        Only in the header may a line end in a bare LF. A proxy might take one between chunks for something else.
+        """
         self.request.header_bytes += line.left + 1
         if line.left and line.at[line.left - 1] == 13:
             line.left -= 1
+        elif self.part > HEADER:
+            return self.give_up(400)
         if self.request.header_bytes > MOST_HEADER_BYTES:
             return self.give_up(414 if self.part == REQUEST_LINE else 431)
         if not is_field_value(line):

@@ -36,7 +36,7 @@ cdef class Http2(HttpFraming):
     cdef int64_t window, initial_window  # for sending
     cdef size_t received  # of the window for receiving
     cdef int64_t resets_left, idle_frames_left
-    cdef uint64_t refilled
+    cdef uint64_t refilled, responses
     cdef bint has_preface, has_settings, owes_table_size, is_ending, has_said_goodbye
 
     cdef int take_frame(self, Frame* frame) except -1

@@ -52,6 +52,7 @@ cdef enum:
     ALLOWANCE = 1000
     ALLOWANCE_PERIOD = 10000000  # in nanoseconds
     FRAMES_A_RESPONSE = 4  # each response earns this many frames that ask nothing, such as updates of windows
+    RESPONSES_A_RESET = 4
 
 cdef bytes PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 cdef bytes LAST_PING = b"farewell"
@@ -296,6 +297,8 @@ cdef class Http2(HttpFraming):
         put_frame(self.output, HEADERS, flags, stream.number, cursor_over(block, writer.at - block))
         self.errors[0] += status != 200
         self.idle_frames_left += FRAMES_A_RESPONSE
+        self.responses += 1
+        self.resets_left += self.responses % RESPONSES_A_RESET == 0
         self.has_progress = True
         take(&reply, self.send_data(stream, reply))
         if not reply.left:

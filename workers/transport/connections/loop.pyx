@@ -1,7 +1,7 @@
 """The thread that serves all of a worker's connections. It holds the GIL except while it waits or is in the engine.
 
 Each turn takes the sockets' events, gives short steps to the connections that have work for up to a millisecond, and
-then takes one step of one TLS handshake. Clients take turns in both. Other threads only set flags and ring a bell.
+then continues one TLS handshake and starts one. Clients take turns in each. Other threads only set flags and ring a bell.
 """
 
 import logging
@@ -31,12 +31,13 @@ cdef enum:
     EVENTS = 1024
     ACCEPTS_A_TURN = 32
     MOST_HANDSHAKES = 1024
+    HOARD = 16  # so many more handshakes than another client has
     MOST_HELD = 64 << 20  # bytes of queries and replies, in all connections
 
 cdef uint64_t MILLISECOND = 1000000
 cdef uint64_t GIVE_WAY_EVERY = MILLISECOND // 10
 cdef uint64_t HANDSHAKE_TIME = 10000 * MILLISECOND  # from the accept, for a PROXY header and a handshake together
-cdef uint64_t SLOW_HANDSHAKE = 2000 * MILLISECOND  # after this, one can lose its place to another of its own client
+cdef uint64_t SLOW_HANDSHAKE = 2000 * MILLISECOND  # after this, one can lose its place to any other
 cdef uint64_t BUSY_TIME = 30000 * MILLISECOND  # added to the idle timeout during a wait for an upstream, or a transfer
 cdef uint64_t LINGER_TIME = 500 * MILLISECOND  # closing a socket that has unread input would discard its unsent output
 # Once the worker is shutting down:
@@ -55,9 +56,9 @@ cdef class ConnectionLoop:
     cdef int bell
     cdef dict listeners, connections  # by descriptor
     cdef object by_client, shaking_hands
-    cdef Turns ready, handshakes
+    cdef Turns ready, handshakes, hellos  # the last are the handshakes that wait to start
     cdef size_t held
-    cdef uint64_t now, give_way_at, sweep_at, swept, handshakes_at, ending_since
+    cdef uint64_t now, give_way_at, sweep_at, swept, hellos_at, ending_since
     cdef readonly uint64_t turns
     cdef bint is_stopping, wants_to_end
 
@@ -67,7 +68,7 @@ cdef class ConnectionLoop:
     def __init__(self, Service service not None, ForwarderLoop forwarder not None, give_way):
         self.service, self.forwarder, self.give_way, self.sweep_at = service, forwarder, give_way, UINT64_MAX
         self.listeners, self.connections, self.by_client, self.shaking_hands = {}, {}, Connections(), Connections()
-        self.ready, self.handshakes = Turns(), Turns()
+        self.ready, self.handshakes, self.hellos = Turns(), Turns(), Turns()
         self.poller = events.checked(events.epoll_create1(events.EPOLL_CLOEXEC))
         self.bell = events.checked(events.eventfd(0, events.EFD_CLOEXEC | events.EFD_NONBLOCK))
         for descriptor in (self.bell, forwarder.connections_bell):  # edge-triggered, so that they need not be read
@@ -92,6 +93,7 @@ cdef class ConnectionLoop:
     def run(self):
         while not self.is_stopping:
             self.turn()
+        self.service.give_up()
         for connection in list(self.connections.values()):
             self.drop(connection, -1)
 
@@ -114,8 +116,9 @@ cdef class ConnectionLoop:
             connection = self.ready.take()
             connection.is_queued = False
             self.step(connection, False)
-        if has_any(self.handshakes) and self.now >= self.handshakes_at:
-            self.step_handshake()
+        self.step_handshake(next_open(self.handshakes))
+        if self.now >= self.hellos_at:
+            self.start_handshake(next_open(self.hellos))
         if self.now >= self.sweep_at:
             self.sweep()
         if self.service.misses:
@@ -126,11 +129,11 @@ cdef class ConnectionLoop:
 
     cdef int take_events(self) except -1:
         cdef events.epoll_event happened[EVENTS]
-        cdef uint64_t due = min(self.sweep_at, self.handshakes_at if has_any(self.handshakes) else UINT64_MAX)
+        cdef uint64_t due = min(self.sweep_at, self.hellos_at if has_any(self.hellos) else UINT64_MAX)
         cdef int timeout = 0, count, number
         cdef Connection connection
         cdef uint32_t flags
-        if due > self.now and not has_any(self.ready):
+        if due > self.now and not (has_any(self.ready) or has_any(self.handshakes)):
             timeout = min((due - self.now) // MILLISECOND + 1, <uint64_t>3600000)
         with nogil:
             count = events.epoll_wait(self.poller, happened, EVENTS, timeout)
@@ -202,7 +205,7 @@ cdef class ConnectionLoop:
     cdef int schedule(self, Connection connection) except -1:
         if not connection.is_queued:
             connection.is_queued = True
-            self.ready.add(connection.key, connection, False)
+            self.ready.add(connection.key, connection)
         return 0
 
     cdef int step(self, Connection connection, bint shakes_hands) except -1:
@@ -228,7 +231,8 @@ cdef class ConnectionLoop:
 
     cdef bint serve(self, Connection connection) except -1:
         """Read, work and write, as far as the socket allows. Returns False if the connection is to be closed."""
-        cdef bint awaited_header = connection.awaits_header, was_behind = connection.unsent.size != 0
+        cdef bint awaited_header = connection.awaits_header
+        cdef size_t behind = connection.unsent.size
         if connection.is_readable and (connection.wants_input() or connection.is_lingering) and not connection.read():
             return False
         if awaited_header and not connection.awaits_header:
@@ -238,11 +242,11 @@ cdef class ConnectionLoop:
         if connection.admitted and (connection.is_over or not connection.awaits_handshake):
             self.shaking_hands.discard(connection)
             connection.admitted = 0
-        if was_behind and not connection.write(self.give_way):
+        if behind and not connection.write(self.give_way):
             return False
+        connection.has_progress |= connection.unsent.size < behind and not connection.awaits_handshake
         if not connection.unsent.size:
             connection.work()
-            connection.has_progress |= was_behind and not connection.awaits_handshake
             if not connection.write(self.give_way):
                 return False
         if connection.has_progress and not connection.is_over:
@@ -255,8 +259,11 @@ cdef class ConnectionLoop:
             self.schedule(connection)
         elif connection.can_shake_hands() and not connection.is_queued_for_handshake:
             connection.is_queued_for_handshake = True
-            self.handshakes.add(connection.key, connection, connection.admitted != 0)
-            self.handshakes_at = 0
+            if connection.admitted:
+                self.handshakes.add(connection.key, connection)
+            else:
+                self.hellos.add(connection.key, connection)
+                self.hellos_at = 0
         return True
 
     cdef bint linger(self, Connection connection) except -1:
@@ -271,25 +278,30 @@ cdef class ConnectionLoop:
             self.schedule(connection)
         return True
 
-    cdef int step_handshake(self) except -1:
-        """At the limit, a new handshake displaces the oldest of the client that has the most. That client must wait."""
-        cdef Connection connection = self.handshakes.take(), oldest
-        while connection.is_over and has_any(self.handshakes):
-            connection = self.handshakes.take()
-        if connection.is_over:
+    cdef int start_handshake(self, Connection connection) except -1:
+        """At the limit, it displaces the oldest of the client that has the most, or else waits for its next turn.
+
+        That one must be slow, or its client must hoard. Otherwise, when all clients connect at once, none would finish.
+        """
+        cdef Connection oldest
+        if connection is None:
             return 0
-        if not connection.admitted:
-            if len(self.shaking_hands) >= MOST_HANDSHAKES:
-                oldest = self.shaking_hands.next_to_close()
-                if oldest.key == connection.key and self.now < oldest.admitted + SLOW_HANDSHAKE:
-                    self.handshakes.add(connection.key, connection, False)
-                    self.handshakes_at = self.now + MILLISECOND
-                    return 0
-                self.drop(oldest, counters.HANDSHAKES)
-            connection.admitted = self.now
-            self.shaking_hands.add(connection, connection.key)
-        connection.is_queued_for_handshake = False
-        return self.step(connection, True)
+        if len(self.shaking_hands) >= MOST_HANDSHAKES:
+            oldest = self.shaking_hands.next_to_close()
+            excess = self.shaking_hands.count_of(oldest.key) - self.shaking_hands.count_of(connection.key)
+            if self.now < oldest.admitted + SLOW_HANDSHAKE and excess < HOARD:
+                self.hellos_at = self.now + MILLISECOND
+                return self.hellos.add(connection.key, connection)
+            self.drop(oldest, counters.HANDSHAKES)
+        connection.admitted = self.now
+        self.shaking_hands.add(connection, connection.key)
+        return self.step_handshake(connection)
+
+    cdef int step_handshake(self, Connection connection) except -1:
+        if connection is not None:
+            connection.is_queued_for_handshake = False
+            self.step(connection, True)
+        return 0
 
     cdef int note_progress(self, Connection connection) except -1:
         """Restart the idle timeout. Bytes that trickle in do not (RFC 7766 section 6.2.3)."""
@@ -317,6 +329,7 @@ cdef class ConnectionLoop:
         for connection in list(self.connections.values()):
             if stops_waiting or stops_reading and not connection.is_last_read:
                 connection.is_last_read = connection.is_readable = True
+                connection.is_input_over |= stops_waiting
                 self.schedule(connection)
             if self.now < connection.deadline and not (self.ending_since and self.is_quiet(connection)):
                 self.set_deadline(connection, connection.deadline - self.now)
@@ -372,6 +385,15 @@ cdef class ConnectionLoop:
         connection.write(None)
         connection.close()
         return 0
+
+
+cdef inline Connection next_open(Turns turns):
+    cdef Connection connection
+    while has_any(turns):
+        connection = turns.take()
+        if not connection.is_over:
+            return connection
+    return None
 
 
 cdef inline bytes key_of(uint128_t client):

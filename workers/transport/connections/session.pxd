@@ -29,7 +29,7 @@ cdef class Session:
     cdef Service service
     cdef int transport
     cdef bytes path
-    cdef uint128_t client
+    cdef uint128_t peer, client  # they differ after a PROXY header
     cdef uint64_t id  # the digest of the id in the server name, or 0
     cdef Tls tls
     cdef Framing framing
@@ -40,7 +40,7 @@ cdef class Session:
     cdef set tickets  # of its queries that wait for upstreams
     cdef size_t waiting_bytes
     cdef object transfer  # the rest of a secondary's messages
-    cdef bint awaits_header, awaits_handshake, has_more, has_progress, has_served, is_input_over
+    cdef bint is_proxied, awaits_header, awaits_handshake, has_more, has_progress, has_served, is_input_over
     cdef readonly bint is_over
 
     cdef int receive(self, Cursor data) except -1
@@ -52,6 +52,7 @@ cdef class Session:
     cdef int choose_framing(self) except -1
     cdef int answer(self, const Request* request, WaitingQuery waited, bytes fetched) except -1
     cdef int continue_transfer(self) except -1
+    cdef bint has_false_proxy(self) noexcept
     cdef bint can_take_query(self) noexcept
     cdef bint is_busy(self) noexcept
     cdef bint expects_more(self) noexcept

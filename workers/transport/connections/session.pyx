@@ -10,6 +10,7 @@ from workers.forwarding.answers import failure
 from libc.stdint cimport uint64_t
 
 from shm.board cimport counters
+from shm.primitives cimport codes
 from shm.primitives.address cimport address_from_bytes, bytes_of
 from shm.primitives.address_set cimport has_address
 from shm.primitives.cursor cimport Cursor, cursor_over
@@ -54,7 +55,11 @@ cdef class Service:
             return None
         waited.session.tickets.remove(ticket)
         waited.session.waiting_bytes -= WAITING_BYTES + len(waited.packet)
-        waited.session.answer(&waited.request, waited, fetched)
+        waited.session.has_more = True  # it must use the input that it has before it takes more
+        try:
+            waited.session.answer(&waited.request, waited, fetched)
+        except MemoryError:
+            waited.session.cut_off(counters.MEMORY)
         return waited.session
 
     def give_up(self):
@@ -68,10 +73,11 @@ cdef class Session:
 
     def __init__(self, Service service not None, role, bytes client not None):
         self.service, self.client, self.transport, self.path = service, address_from_bytes(client), role[0], role[2]
-        self.awaits_header = role[1]
+        self.awaits_header = self.is_proxied = role[1]
+        self.peer = self.client
         self.awaits_handshake = self.transport in (counters.TLS, counters.HTTPS)
         self.unsent = &self.sealed if self.awaits_handshake else &self.output
-        if self.awaits_header and not has_address(&service.settings.proxies, self.client):
+        if self.has_false_proxy():
             self.cut_off(counters.PROXY)
 
     def __dealloc__(self):
@@ -148,6 +154,8 @@ cdef class Session:
         self.has_more = False
         if self.is_over:
             return 0
+        if self.has_false_proxy():
+            return self.cut_off(counters.PROXY)
         if not (self.awaits_header or self.awaits_handshake):
             if self.transfer is not None:
                 self.continue_transfer()
@@ -229,9 +237,11 @@ cdef class Session:
             return self.framing.put_reply(request.stream, cursor_over(service.reply, exchange.reply_size))
         miss, self.has_progress, self.has_served = miss_of(&exchange), True, True
         if miss is SECONDARY:
-            is_stream = self.transport < counters.HTTPS  # HTTP has room for only one message, like UDP
+            is_http = self.transport >= counters.HTTPS  # it has room for one message, so for a transfer it is like UDP
+            is_transfer = exchange.query.qtype == codes.TYPE_AXFR or exchange.query.qtype == codes.TYPE_IXFR
+            is_stream = not (is_http and is_transfer)
             messages = service.answer_secondary(packet.at[:packet.left], bytes_of(request.client), is_stream)
-            if is_stream and self.transfer is None:
+            if not is_http and self.transfer is None:
                 self.transfer = messages
                 return 0
             reply = next(filter(None, messages), b"")
@@ -260,6 +270,9 @@ cdef class Session:
             self.framing.put_reply(0, cursor_over(<bytes?>message, len(message)))
         self.has_more = self.has_progress = True
         return 0
+
+    cdef bint has_false_proxy(self) noexcept:
+        return self.is_proxied and not has_address(&self.service.settings.proxies, self.peer)
 
     cdef bint can_take_query(self) noexcept:
         cdef bint is_full = self.tickets is not None and len(self.tickets) >= MOST_WAITING

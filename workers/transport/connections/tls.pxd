@@ -33,6 +33,7 @@ cdef class Tls:
     cdef void* ssl
     cdef Wires wires
     cdef TlsState state
+    cdef bint has_hello  # the beginning of the ClientHello that is due has come
 
     cdef int begin(self, TlsContext context, Buffer* output, bint is_http) except -1
     cdef void shake_hands(self, Buffer* records) noexcept

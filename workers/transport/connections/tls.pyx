@@ -8,7 +8,7 @@ cimport cython
 from libc.stdint cimport uint8_t
 from libc.string cimport memcmp, memcpy, strlen
 
-from shm.primitives.cursor cimport Cursor, cursor_over, take
+from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u32, take_u64, take_u8
 from workers.transport.connections cimport openssl as c
 from workers.transport.connections.buffer cimport Buffer, append, clear, contents, keep_last
 from workers.transport.connections.openssl cimport OpenSsl, Parameter, load_openssl
@@ -16,6 +16,9 @@ from workers.transport.connections.openssl cimport OpenSsl, Parameter, load_open
 
 cdef enum:
     PLAIN_RECORD = 16384
+    LONGEST_HELLO = 16384
+    CHANGE_CIPHER_SPEC = 20
+    HANDSHAKE = 22
 
 
 cdef struct TicketKey:
@@ -132,17 +135,29 @@ cdef class Tls:
         return 0
 
     cdef void shake_hands(self, Buffer* records) noexcept:
-        """Consume whole records until the handshake is over."""
-        self.wires.input = whole_records(contents(records))
-        cdef size_t unoffered = records.size - self.wires.input.left
-        cdef int result = lib.SSL_accept(self.ssl)
-        keep_last(records, unoffered + self.wires.input.left)
+        """Consume whole records, one at a time, until the handshake is over."""
+        cdef Cursor whole = whole_records(contents(records)), record, answer
+        cdef size_t unoffered = records.size - whole.left, before
+        cdef int result
+        while whole.left and self.state == SHAKING_HANDS:
+            record, before = take_record(&whole), self.wires.output.size
+            if not self.has_hello and record.at[0] != CHANGE_CIPHER_SPEC:
+                self.has_hello = True
+                if not begins_short_hello(record):
+                    self.state = FAILED
+                    break
+            self.wires.input = record
+            result = lib.SSL_accept(self.ssl)
+            if result == 1:
+                self.state = ESTABLISHED
+            else:
+                self.note_failure(result)
+                self.state = FAILED if self.state == CLOSED else self.state
+            answer = contents(self.wires.output)
+            take(&answer, before)
+            self.has_hello &= not asks_for_retry(answer)
         self.wires.input.left = 0
-        if result == 1:
-            self.state = ESTABLISHED
-        else:
-            self.note_failure(result)
-            self.state = FAILED if self.state == CLOSED else self.state
+        keep_last(records, unoffered + whole.left)
 
     cdef void open(self, Buffer* records, Buffer* plain) noexcept:
         """Consume some whole records, and append what they carry."""
@@ -183,6 +198,28 @@ cdef class Tls:
     cdef Cursor server_name(self) noexcept:
         cdef const char* name = lib.SSL_get_servername(self.ssl, c.TLSEXT_NAMETYPE_host_name)
         return cursor_over(<const uint8_t*>name, strlen(name) if name else 0)
+
+
+cdef inline Cursor take_record(Cursor* whole) noexcept nogil:
+    """What is no record is taken all at once."""
+    cdef Cursor header = whole[0]
+    take(&header, 3)
+    cdef size_t size = 5 + take_u16(&header)
+    size = min(size, whole.left)
+    return cursor_over(take(whole, size), size)
+
+
+cdef inline bint begins_short_hello(Cursor record) noexcept nogil:
+    """OpenSSL would fill a buffer of up to 128 KiB as soon as a ClientHello claimed to be that long."""
+    cdef int kind = take_u8(&record)
+    take(&record, 4)
+    return kind == HANDSHAKE and take_u32(&record) & 0xFFFFFF <= LONGEST_HELLO and not record.failed
+
+
+cdef inline bint asks_for_retry(Cursor output) noexcept nogil:
+    """Whether it begins with a HelloRetryRequest, which has a fixed random (RFC 8446 section 4.1.3)."""
+    take(&output, 11)
+    return take_u64(&output) == 0xCF21AD74E59A6111ULL
 
 
 cdef int read_wire(void* bio, char* data, int room) noexcept nogil:

@@ -6,7 +6,7 @@ cdef class Turns:
     cdef dict queues  # by client
     cdef object clients
 
-    cdef int add(self, bytes client, item, bint is_urgent) except -1
+    cdef int add(self, bytes client, item) except -1
     cdef object take(self)
 
 

@@ -10,16 +10,12 @@ cdef class Turns:
     def __cinit__(self):
         self.queues, self.clients = {}, deque()
 
-    cdef int add(self, bytes client, item, bint is_urgent) except -1:
-        """An urgent item comes before its client's others."""
+    cdef int add(self, bytes client, item) except -1:
         queue = self.queues.get(client)
         if queue is None:
             self.queues[client] = queue = deque()
             self.clients.append(client)
-        if is_urgent:
-            queue.appendleft(item)
-        else:
-            queue.append(item)
+        queue.append(item)
         return 0
 
     cdef object take(self):
