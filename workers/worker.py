@@ -1,6 +1,7 @@
 """A worker process: answers on its sockets from the newest generation until SIGTERM."""
 
 import contextlib
+import logging
 import os
 import signal
 import socket
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING
 import trio
 
 from shm.board.board import Board, WorkerState
+from workers.addresses import client_text
 from workers.answering.engine import Engine
 from workers.answering.view import View
 from workers.forwarding.firewall_link import FirewallLink
@@ -28,6 +30,8 @@ from workers.transport.udp_priority import UdpPriority
 if TYPE_CHECKING:
     from shm.xdp.queue import Queue
     from workers.transport.xdp_loop import XdpLoop
+
+log = logging.getLogger(__name__)
 
 HEARTBEAT_SECONDS = 0.5
 SHUTDOWN_SECONDS = 2.5  # the time allowed after SIGTERM to finish the queries already received
@@ -51,6 +55,7 @@ class Worker:
         self._firewall = firewall
         self._queues = queues
         self._xdp_loops: list[XdpLoop] = []
+        self._udp_loops: list[UdpLoop] = []
         self._udp_servers: list[UdpServer] = []
         self._forwarder: Forwarder | None = None
         self._connections: ConnectionServer | None = None
@@ -92,6 +97,9 @@ class Worker:
     def _log_refusals(self) -> None:
         for engine in self._engines:
             log_refused_transfers(engine)
+        for sender in filter(None, map(UdpLoop.take_refused, self._udp_loops)):
+            cause = "that address is not in server.proxies, or it has no sound PROXY header of version 2"
+            log.warning("a datagram from %s is dropped, since %s", client_text(sender), cause)
 
     async def _serve(self, nursery: trio.Nursery) -> None:
         slow = connections = None
@@ -130,7 +138,8 @@ class Worker:
         async with trio.open_nursery() as nursery:
             for sock, role in self._sockets.items():
                 if sock.type == socket.SOCK_DGRAM:
-                    await start(sock.fileno(), UdpLoop(sock.fileno(), *shared, role.is_proxied))
+                    self._udp_loops.append(UdpLoop(sock.fileno(), *shared, role.is_proxied))
+                    await start(sock.fileno(), self._udp_loops[-1])
             for queue in self._queues:
                 from workers.transport.xdp_loop import XdpLoop
 

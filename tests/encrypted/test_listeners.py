@@ -1,6 +1,7 @@
 """Configuring listeners, and changing them and the workers under open connections."""
 
 import contextlib
+import select
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -43,11 +44,12 @@ def test_a_listener_has_its_usual_port_and_path(text, url):
         ('listen = ["http://127.0.0.1/a{?dns}"]', "the path of 127.0.0.1:80 can have"),
         ('listen = ["127.0.0.1:80", "http://127.0.0.1"]', "listen has 127.0.0.1:80 twice"),
         ('listen = ["::1",\n"https://127.0.0.1"]', r"3: https://127.0.0.1:443/dns-query needs \[tls\]"),
+        ('[tls]\ncert = """k3v9\nx2m7"""', "tls.cert: expected the name of a file, and not its content"),
         ('[[group]]\nname = "a"', "it has no members; give it clients or ids"),
         ('[[group]]\nname = "a"\nids = ["k3v9x2m7."]', r"4: group\[0\].ids\[0\]: an id has 1 to 63 letters"),
         (
             '[[group]]\nname = "a"\nids = ["k3v9x2m7"]\n[[group]]\nname = "b"\nids = ["K3V9X2M7"]',
-            r"7: the id k3\.\.\. is in",
+            r"7: the id k3\*\*\* is in",
         ),
     ],
 )
@@ -61,7 +63,13 @@ def test_check_warns_of_what_lets_strangers_in(listening):
     listening.cert, listening.key = listening.authority.files("own", "dns.test")
     listening.configure('[[group]]\nname = "kids"\nids = ["dns"]')
     warnings = "\n".join(listening.report("check")["warnings"])
-    for part in ("serves nobody", "are as trusted as the proxy", "whoever guesses it", "shows the id ... to everybody"):
+    for part in (
+        "serves nobody",
+        "are as trusted as the proxy",
+        "whoever guesses it",
+        "lacks the certificate of its issuer",
+        "shows one of its ids",
+    ):
         assert part in warnings
 
 
@@ -109,6 +117,23 @@ def test_new_workers_answer_all_that_was_asked_and_end_connections_cleanly(liste
             with listening.secure(context=context, session=idle.session) as sock:
                 sock.sendall(framed())
                 assert (outcome(replies(sock, 1)[0]), sock.session_reused) == (["192.0.2.1"], True)
+
+
+def test_a_connection_that_never_rests_is_answered_until_it_ends(listening, upstreams):
+    """One query waits throughout, so the connection ends only when that is given up."""
+    upstream = upstreams(lambda _: None)
+    listening.serve_hosts(HOSTS, f'[forward]\nupstreams = ["{upstream.url}"]\ntimeout = "30s"', workers=1)
+    with listening.secure() as sock:
+        sock.sendall(framed(0, "silent.test"))
+        eventually(lambda: upstream.queries)
+        listening.process.terminate()
+        asked, answered = 0, []
+        while 0 not in answered:  # it asks at its own pace, whether or not it has its answers
+            if select.select([sock], [], [], 0.02)[0] or sock.pending():
+                answered.append(replies(sock, 1)[0].id)
+            else:
+                sock.sendall(framed(asked := asked + 1))
+        assert answered.index(0) >= asked - 10
 
 
 def test_a_reload_that_needs_no_new_workers_keeps_connections_and_can_withdraw_an_id(listening):

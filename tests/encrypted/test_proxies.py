@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import socket
 import subprocess
 
@@ -11,11 +12,12 @@ import pytest
 
 from perf.rig import servers
 from tests.rig.appliance import TIMEOUT, outcome
-from tests.rig.connections import PROXY_SIGNATURE, framed, is_closed, proxy_header, query, replies, target
+from tests.rig.connections import PROXY_SIGNATURE, framed, proxy_header, query, replies, target
 from tests.rig.engine import Answerer
 from tests.rig.machine import eventually, free_port, require, run
 from tests.rig.sessions import service_of, session_of
 from tests.rig.upstream import Upstream
+from workers.addresses import pack_client
 
 KID, STRANGER = "127.0.0.7", "127.0.0.9"
 SERVER = f'proxies = ["127.0.0.1"]\ntrusted = ["127.0.0.1", "127.0.0.2", "{KID}", "fd00::/8"]\nquery_log = "queries"'
@@ -104,11 +106,20 @@ def test_nothing_is_answered_without_a_header_or_for_another_than_a_proxy(server
     for metric, labels in (("results", {"result": "dropped"}), ("cut_connections", {"cause": "proxy"})):
         name = f"shardns_{metric}_total"
         eventually(lambda: server.metrics()(name, **labels) == before(name, **labels) + 3)  # noqa: B023
+    assert re.search("a connection from 127.0.0.[12] is refused, since", server.log)
+    eventually(lambda: "a datagram from 127.0.0.2 is dropped" in server.log)
 
 
-def test_a_header_means_nothing_to_an_ordinary_listener(server):
-    with server.plain("tls", header=proxy_header(KID)) as sock:
-        eventually(lambda: is_closed(sock))
+def test_a_header_means_nothing_to_an_ordinary_listener(caplog):
+    session = session_of(service_of(Answerer(f"[server]\n{SERVER}").engine), "127.0.0.1", STRANGER)
+    assert (session.exchange(proxy_header(KID) + framed()), session.client_address) == (b"", pack_client(STRANGER))
+    assert "has a PROXY header, and its listener does not begin with proxy+" in caplog.text
+
+
+def test_tls_without_a_header_outside_or_inside_is_not_answered(server):
+    with server.secure("proxy+tls") as sock:
+        sock.sendall(framed())
+        assert sock.recv(1) == b""
 
 
 @pytest.mark.parametrize(
@@ -146,11 +157,14 @@ def test_a_proxy_that_is_removed_loses_its_connections():
     assert (session.exchange(framed()), session.is_over) == (b"", True)
 
 
-def test_behind_dnsdist(server, tmp_path):
+@pytest.mark.parametrize("scheme", ["proxy+dns", "proxy+tls", "proxy+https"])
+def test_behind_dnsdist(server, tmp_path, scheme):
     require("dnsdist", "dnsdist")
+    tls = f', tls="openssl", subjectName="dns.test", caStore="{server.authority.path}"'
+    more = {"proxy+dns": "", "proxy+tls": tls, "proxy+https": f'{tls}, dohPath="/dns-query"'}[scheme]
     port, backend = (
         free_port(),
-        f'newServer({{address="127.0.0.1:{server.ports["proxy+dns"]}", useProxyProtocol=true}})',
+        f'newServer({{address="127.0.0.1:{server.ports[scheme]}", useProxyProtocol=true{more}}})',
     )
     with servers.running(servers.dnsdist(tmp_path, port, f'setACL("127.0.0.0/8")\n{backend}'), tmp_path, port):
         for send in (dns.query.udp, dns.query.tcp):

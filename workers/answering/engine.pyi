@@ -23,6 +23,7 @@ class Reason(TypedDict):
     servers: int | None
     group: int
     paused: bool
+    has_known_id: bool
     regex_purpose: int
     left_chain: bool
     kept_chain: bool

@@ -87,7 +87,7 @@ cdef class Engine:
         more = {"stage": STAGE_NAMES[exchange.reason.stage]}
         more["servers"] = exchange.servers if exchange.reason.stage in UPSTREAM_STAGES else None
         more["group"], more["paused"] = exchange.group.number, is_paused(&self.context, exchange.group)
-        more["miss"] = miss_of(&exchange)
+        more["miss"], more["has_known_id"] = miss_of(&exchange), exchange.has_known_id
         culprit = exchange.culprit[:exchange.culprit_size] if exchange.reason.culprit else None
         more["target"] = culprit if exchange.reason.culprit == A_TARGET else None
         more["address"] = culprit if exchange.reason.culprit == AN_ADDRESS else None

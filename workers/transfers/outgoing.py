@@ -92,7 +92,7 @@ class OutgoingTransfers:
             self._engine.count_secondary(question.rdtype, dns.rcode.NOERROR)
             yield from _messages(query, [zone.encode(zone.soa)])
         elif not stream:
-            yield self._refusal(query, client, dns.rcode.REFUSED, "it needs TCP")
+            yield self._refusal(query, client, dns.rcode.REFUSED, "it needs TCP or TLS")
         else:
             try:
                 yield from zone.find_blocks(view.manifest.transfers.max_addresses)

@@ -11,8 +11,9 @@ from posix.signal cimport sigaction, sigaction_t
 from posix.uio cimport iovec
 
 from shm.primitives cimport codes
+from shm.primitives.address cimport bytes_of
 from shm.primitives.cursor cimport Cursor, cursor_over
-from shm.primitives.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store, nanoseconds
+from shm.primitives.native cimport ACQUIRE, RELEASE, atomic_load, atomic_store, nanoseconds, uint128_t
 from workers cimport sockets
 from workers.answering.engine cimport Engine
 from workers.answering.exchange cimport Exchange
@@ -67,6 +68,8 @@ cdef class UdpLoop:
 
     cdef int descriptor, backlog
     cdef bint is_proxied
+    cdef uint128_t refused  # the sender of a datagram that was not believed, while `has_refused` is set
+    cdef uint64_t has_refused
     cdef Engine engine
     cdef ForwarderLoop forwarder
     cdef Batch* batch
@@ -106,6 +109,14 @@ cdef class UdpLoop:
     def batches(self):
         """The number of batches that the loop has finished."""
         return atomic_load(&self.finished, ACQUIRE)
+
+    def take_refused(self):
+        """Return the sender of a datagram that was not believed since the last call, or None."""
+        if not atomic_load(&self.has_refused, ACQUIRE):
+            return None
+        sender = bytes_of(self.refused)
+        atomic_store(&self.has_refused, 0, RELEASE)
+        return sender
 
     def stop(self):
         """Make `run` return once its batch is sent. If it is waiting for queries, it needs a signal to notice."""
@@ -168,6 +179,9 @@ cdef class UdpLoop:
             data = cursor_over(self.batch.datagrams[number].query, exchange.packet_size)
             if not (self.engine.is_proxy(exchange.client) and take_proxy_header(&data, &exchange.client) == WHOLE):
                 data.left = 0
+                if not atomic_load(&self.has_refused, ACQUIRE):
+                    self.refused = exchange.client
+                    atomic_store(&self.has_refused, 1, RELEASE)
             exchange.packet, exchange.packet_size = data.at, data.left
             self.batch.datagrams[number].envelope.proxied = exchange.client
 

@@ -26,7 +26,7 @@ cdef class Connection(Session):
             return errno == EINTR
         self.has_reached_end = size == 0
         self.is_readable = size == READ_SIZE or size > 0 and self.has_hung_up
-        self.is_input_over |= self.has_reached_end or self.is_last_read and not self.is_readable
+        self.is_input_over |= self.has_reached_end
         self.receive(cursor_over(data, max(size, 0)))
         return True
 

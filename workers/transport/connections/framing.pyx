@@ -43,5 +43,5 @@ cdef class Framing:
         return 0
 
     cdef int say_goodbye(self) except -1:
-        """Write what must come last."""
+        """Tell the client which requests were taken, and take no later ones."""
         return 0

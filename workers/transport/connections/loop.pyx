@@ -1,7 +1,7 @@
 """The thread that serves all of a worker's connections. It holds the GIL except while it waits or is in the engine.
 
 Each turn takes the sockets' events, gives short steps to the connections that have work for up to a millisecond, and
-then continues one TLS handshake and starts one. Clients take turns in each. Other threads only set flags and ring a bell.
+then continues one TLS handshake and starts one. Clients take turns in each. Other threads only set flags.
 """
 
 import logging
@@ -21,7 +21,7 @@ from workers.envelope cimport address_of_peer
 from workers.forwarding cimport events
 from workers.forwarding.loop cimport ForwarderLoop
 from workers.transport.connections.connection cimport Connection
-from workers.transport.connections.session cimport Service
+from workers.transport.connections.session cimport AT_ONCE, WHEN_QUIET, Ending, Service
 from workers.transport.connections.turns cimport Turns, has_any
 
 log = logging.getLogger(__name__)
@@ -40,10 +40,9 @@ cdef uint64_t HANDSHAKE_TIME = 10000 * MILLISECOND  # from the accept, for a PRO
 cdef uint64_t SLOW_HANDSHAKE = 2000 * MILLISECOND  # after this, one can lose its place to any other
 cdef uint64_t BUSY_TIME = 30000 * MILLISECOND  # added to the idle timeout during a wait for an upstream, or a transfer
 cdef uint64_t LINGER_TIME = 500 * MILLISECOND  # closing a socket that has unread input would discard its unsent output
-# Once the worker is shutting down:
-cdef uint64_t QUIET_TIME = 100 * MILLISECOND  # a connection that has nothing under way for this long is ended
-cdef uint64_t LAST_READ = 1500 * MILLISECOND  # after this, no more queries are taken
-cdef uint64_t LAST_WAIT = 2200 * MILLISECOND  # after this, no upstream is waited for
+cdef uint64_t QUIET_TIME = 100 * MILLISECOND
+# The time after the start of a shutdown at which each Ending is over. The worker allows 2.5 seconds in all.
+cdef tuple ENDING_TIMES = (0, 500 * MILLISECOND, 1500 * MILLISECOND, 2200 * MILLISECOND, UINT64_MAX)
 
 
 cdef class ConnectionLoop:
@@ -231,14 +230,12 @@ cdef class ConnectionLoop:
 
     cdef bint serve(self, Connection connection) except -1:
         """Read, work and write, as far as the socket allows. Returns False if the connection is to be closed."""
+        cdef uint128_t client = connection.client
         cdef bint awaited_header = connection.awaits_header
         cdef size_t behind = connection.unsent.size
         if connection.is_readable and (connection.wants_input() or connection.is_lingering) and not connection.read():
             return False
-        if awaited_header and not connection.awaits_header:
-            self.by_client.discard(connection)
-            connection.key, connection.has_progress = key_of(connection.client), not connection.awaits_handshake
-            self.by_client.add(connection, connection.key)
+        connection.has_progress |= awaited_header and not (connection.awaits_header or connection.awaits_handshake)
         if connection.admitted and (connection.is_over or not connection.awaits_handshake):
             self.shaking_hands.discard(connection)
             connection.admitted = 0
@@ -247,8 +244,14 @@ cdef class ConnectionLoop:
         connection.has_progress |= connection.unsent.size < behind and not connection.awaits_handshake
         if not connection.unsent.size:
             connection.work()
+            if connection.can_end() and (self.service.ending == AT_ONCE or not connection.is_readable):
+                connection.end()
             if not connection.write(self.give_way):
                 return False
+        if connection.client != client:
+            self.by_client.discard(connection)
+            connection.key = key_of(connection.client)
+            self.by_client.add(connection, connection.key)
         if connection.has_progress and not connection.is_over:
             self.note_progress(connection)
         if connection.unsent.size:
@@ -321,15 +324,13 @@ cdef class ConnectionLoop:
     cdef int sweep(self) except -1:
         """End the connections whose time is up."""
         cdef Connection connection
-        cdef bint stops_reading = self.ending_since and self.now > self.ending_since + LAST_READ
-        cdef bint stops_waiting = self.ending_since and self.now > self.ending_since + LAST_WAIT
+        cdef bint hurries = self.ending_since and self.now - self.ending_since > ENDING_TIMES[self.service.ending]
         self.swept, self.sweep_at = self.now, self.now + 10 * MILLISECOND if self.ending_since else UINT64_MAX
-        if stops_waiting:
+        self.service.ending = <Ending>(self.service.ending + hurries)
+        if self.service.ending == AT_ONCE:
             self.service.give_up()
         for connection in list(self.connections.values()):
-            if stops_waiting or stops_reading and not connection.is_last_read:
-                connection.is_last_read = connection.is_readable = True
-                connection.is_input_over |= stops_waiting
+            if hurries:
                 self.schedule(connection)
             if self.now < connection.deadline and not (self.ending_since and self.is_quiet(connection)):
                 self.set_deadline(connection, connection.deadline - self.now)
@@ -349,7 +350,7 @@ cdef class ConnectionLoop:
     cdef int begin_to_end(self) except -1:
         cdef Connection connection
         self.ending_since = self.sweep_at = self.now
-        self.service.is_ending = True
+        self.service.ending = WHEN_QUIET
         while self.listeners:
             events.epoll_ctl(self.poller, events.EPOLL_CTL_DEL, self.listeners.popitem()[0], NULL)
         for connection in self.connections.values():

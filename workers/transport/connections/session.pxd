@@ -11,6 +11,15 @@ from workers.transport.connections.settings cimport Settings
 from workers.transport.connections.tls cimport Tls
 
 
+# How far the worker is in shutting down, and so when a connection ends.
+cdef enum Ending:
+    NOT_ENDING
+    WHEN_QUIET  # when nothing has been under way for a while, so that no query is likely to be on its way
+    WHEN_IDLE  # at the first moment at which nothing is under way
+    WHEN_SETTLED  # when all that came before has its answer; it goes on answering meanwhile
+    AT_ONCE
+
+
 cdef class Service:
     cdef Engine engine
     cdef readonly Settings settings
@@ -19,10 +28,12 @@ cdef class Service:
     cdef dict waiting  # by ticket
     cdef public list misses
     cdef uint64_t last_ticket
-    cdef bint is_ending
+    cdef Ending ending
+    cdef double next_complaint
     cdef uint8_t reply[codes.MAX_MESSAGE]
 
     cpdef Session resume(self, uint64_t ticket, bytes fetched)
+    cdef int complain(self, uint128_t peer, str cause) except -1
 
 
 cdef class Session:
@@ -33,17 +44,20 @@ cdef class Session:
     cdef uint64_t id  # the digest of the id in the server name, or 0
     cdef Tls tls
     cdef Framing framing
-    cdef Buffer raw  # what has come before it is known to be the framing's: a PROXY header, or records of TLS
+    cdef Buffer raw  # records of TLS, and any PROXY header before them
     cdef Buffer input, output  # the framing's
     cdef Buffer sealed
     cdef Buffer* unsent  # `sealed` or `output`
     cdef set tickets  # of its queries that wait for upstreams
     cdef size_t waiting_bytes
+    cdef int owed  # how many of them it must answer before a shutdown ends it
     cdef object transfer  # the rest of a secondary's messages
-    cdef bint is_proxied, awaits_header, awaits_handshake, has_more, has_progress, has_served, is_input_over
+    cdef bint is_proxied, awaits_header, awaits_inner_header, awaits_handshake
+    cdef bint has_received, has_more, has_progress, has_served, is_input_over
     cdef readonly bint is_over
 
     cdef int receive(self, Cursor data) except -1
+    cdef bint take_header(self, Buffer* buffer) except -1
     cdef bint wants_input(self) noexcept
     cdef bint can_shake_hands(self) noexcept
     cdef int shake_hands(self) except -1
@@ -56,7 +70,9 @@ cdef class Session:
     cdef bint can_take_query(self) noexcept
     cdef bint is_busy(self) noexcept
     cdef bint expects_more(self) noexcept
+    cdef bint can_end(self) noexcept
     cdef size_t held(self) noexcept
+    cdef size_t framing_bytes(self) noexcept
     cpdef int announce_end(self) except -1
     cpdef int end(self) except -1
     cdef int cut_off(self, int cause) except -1
@@ -68,3 +84,4 @@ cdef class WaitingQuery:
     cdef Request request
     cdef uint64_t received
     cdef int fetches
+    cdef bint is_owed

@@ -3,7 +3,11 @@
 Queries that must wait are answered when they are ready, out of order (RFC 7766 section 6.2.1.1).
 """
 
+import logging
+import time
+
 from shm.manifest import id_digest
+from workers.addresses import client_text
 from workers.answering.engine import SECONDARY
 from workers.forwarding.answers import failure
 
@@ -14,23 +18,26 @@ from shm.primitives cimport codes
 from shm.primitives.address cimport address_from_bytes, bytes_of
 from shm.primitives.address_set cimport has_address
 from shm.primitives.cursor cimport Cursor, cursor_over
-from shm.primitives.native cimport nanoseconds
+from shm.primitives.native cimport nanoseconds, uint128_t
 from workers.answering.engine cimport Engine, miss_of, set_fetched
 from workers.answering.exchange cimport STAGE_DEFERRED, Exchange, begin_exchange
-from workers.transport.connections.buffer cimport append, clear, contents, keep_last
+from workers.transport.connections.buffer cimport Buffer, append, clear, contents, keep_last
 from workers.transport.connections.doh cimport HttpFraming, is_id
 from workers.transport.connections.framing cimport ENOUGH_OUTPUT, MOST_WAITING, Framing, Request
 from workers.transport.connections.http1 cimport Http1
 from workers.transport.connections.http2 cimport Http2
 from workers.transport.connections.http_fields cimport take_until
 from workers.transport.connections.settings cimport Settings
-from workers.transport.connections.tls cimport CLOSED, ESTABLISHED, FAILED, Tls, whole_records
-from workers.wire.proxy_header cimport INCOMPLETE, MALFORMED, HeaderState, take_proxy_header
+from workers.transport.connections.tls cimport CLOSED, ESTABLISHED, FAILED, HANDSHAKE, Tls, whole_records
+from workers.wire.proxy_header cimport MALFORMED, WHOLE, HeaderState, take_proxy_header
+
+log = logging.getLogger(__name__)
 
 
 cdef enum:
     WAITING_BYTES = 512  # about what a WaitingQuery and its miss cost without the packet
     QUERIES_A_STEP = 256
+    COMPLAINT_SECONDS = 5
 
 
 cdef class WaitingQuery:
@@ -55,6 +62,7 @@ cdef class Service:
             return None
         waited.session.tickets.remove(ticket)
         waited.session.waiting_bytes -= WAITING_BYTES + len(waited.packet)
+        waited.session.owed -= waited.is_owed
         waited.session.has_more = True  # it must use the input that it has before it takes more
         try:
             waited.session.answer(&waited.request, waited, fetched)
@@ -63,9 +71,18 @@ cdef class Service:
         return waited.session
 
     def give_up(self):
-        """Answer all waiting queries as if their upstreams had failed."""
-        for ticket in list(self.waiting):
-            self.resume(ticket, failure((<WaitingQuery>self.waiting[ticket]).miss))
+        """Answer the queries that are owed an answer as if their upstreams had failed."""
+        cdef WaitingQuery waited
+        for ticket, waited in list(self.waiting.items()):
+            if waited.is_owed:
+                self.resume(ticket, failure(waited.miss))
+
+    cdef int complain(self, uint128_t peer, str cause) except -1:
+        """Log a mistake with a proxy. Anybody can cause one, so most are only counted."""
+        if time.monotonic() >= self.next_complaint:
+            self.next_complaint = time.monotonic() + COMPLAINT_SECONDS
+            log.warning("a connection from %s %s", client_text(bytes_of(peer)), cause)
+        return 0
 
 
 cdef class Session:
@@ -78,6 +95,7 @@ cdef class Session:
         self.awaits_handshake = self.transport in (counters.TLS, counters.HTTPS)
         self.unsent = &self.sealed if self.awaits_handshake else &self.output
         if self.has_false_proxy():
+            service.complain(self.peer, "is refused, since that address is not in server.proxies")
             self.cut_off(counters.PROXY)
 
     def __dealloc__(self):
@@ -107,21 +125,32 @@ cdef class Session:
         return self.held()
 
     cdef int receive(self, Cursor data) except -1:
-        if self.is_over:
+        """dnsdist sends its header inside TLS, where other proxies send it first."""
+        cdef Cursor first = data
+        cdef uint128_t unused
+        if self.is_over or not data.left:
             return 0
-        append(&self.raw if self.awaits_header or self.unsent == &self.sealed else &self.input, data)
-        if not self.awaits_header:
-            return 0
-        cdef Cursor rest = contents(&self.raw)
+        if not self.has_received:
+            self.has_received = True
+            if self.is_proxied and self.awaits_handshake and data.at[0] == HANDSHAKE:
+                self.awaits_header, self.awaits_inner_header = False, True
+            elif not self.is_proxied and take_proxy_header(&first, &unused) == WHOLE:
+                self.service.complain(self.peer, "has a PROXY header, and its listener does not begin with proxy+")
+        cdef Buffer* buffer = &self.raw if self.unsent == &self.sealed else &self.input
+        append(buffer, data)
+        if self.awaits_header and self.take_header(buffer):
+            self.awaits_header = False
+        return 0
+
+    cdef bint take_header(self, Buffer* buffer) except -1:
+        cdef Cursor rest = contents(buffer)
         cdef HeaderState state = take_proxy_header(&rest, &self.client)
         if state == MALFORMED:
-            return self.cut_off(counters.PROXY)
-        if state != INCOMPLETE:
-            self.awaits_header = False
-            if not self.awaits_handshake:
-                append(&self.input, rest)
-            keep_last(&self.raw, rest.left if self.awaits_handshake else 0)
-        return 0
+            self.service.complain(self.peer, "is refused, since it has no sound PROXY header of version 2")
+            self.cut_off(counters.PROXY)
+        elif state == WHOLE:
+            keep_last(buffer, rest.left)
+        return state == WHOLE
 
     cdef bint wants_input(self) noexcept:
         if self.is_input_over or self.is_over or self.has_more or self.unsent.size or self.can_shake_hands():
@@ -161,9 +190,13 @@ cdef class Session:
                 self.continue_transfer()
             else:
                 self.take_queries()
+        if self.is_over:
+            return 0
         if self.raw.failed or self.input.failed or self.output.failed or self.sealed.failed:
             raise MemoryError
         if self.framing is not None:
+            if self.service.ending >= WHEN_SETTLED:
+                self.framing.say_goodbye()
             self.has_served |= self.framing.has_progress
             self.has_progress |= self.framing.has_progress
             self.framing.has_progress = False
@@ -183,7 +216,9 @@ cdef class Session:
         if self.tls is not None and self.raw.size:
             self.tls.open(&self.raw, &self.input)
             self.is_input_over |= self.tls.state == CLOSED
-        if self.framing is None and not self.choose_framing():
+        if self.awaits_inner_header and self.take_header(&self.input):
+            self.awaits_inner_header = False
+        if self.awaits_inner_header or self.framing is None and not self.choose_framing():
             self.has_more = whole_records(contents(&self.raw)).left != 0
             return 0
         cdef Cursor input = contents(&self.input)
@@ -214,7 +249,7 @@ cdef class Session:
             http.settings, http.path, http.peer = self.service.settings, self.path.rstrip(b"/"), self.client
             http.errors, self.framing = &self.service.counters.http_errors, http
         self.framing.output = &self.output
-        if self.service.is_ending:
+        if self.service.ending:
             self.framing.announce_end()
         return 1
 
@@ -225,7 +260,7 @@ cdef class Session:
         cdef Exchange exchange
         begin_exchange(&exchange, packet.at, packet.left, request.client, self.transport, service.reply)
         exchange.id = request.id
-        exchange.keepalive = 0 if service.is_ending else min(service.settings.idle_timeout // 100000000, 0xFFFFU)
+        exchange.keepalive = 0 if service.ending else min(service.settings.idle_timeout // 100000000, 0xFFFFU)
         if waited is not None:
             set_fetched(&exchange, fetched or None)
             exchange.received, exchange.fetches = waited.received, waited.fetches
@@ -249,6 +284,7 @@ cdef class Session:
         if waited is None:
             waited = WaitingQuery.__new__(WaitingQuery)
             waited.session, waited.request, waited.received = self, request[0], nanoseconds()
+            waited.is_owed = service.ending < WHEN_SETTLED or self.transport >= counters.HTTPS
             waited.packet = packet.at[:packet.left]
             waited.request.packet = cursor_over(waited.packet, packet.left)
         waited.miss, waited.fetches = miss, waited.fetches + 1
@@ -259,6 +295,7 @@ cdef class Session:
         if self.tickets is None:
             self.tickets = set()
         self.tickets.add(ticket)
+        self.owed += waited.is_owed
         self.waiting_bytes += WAITING_BYTES + packet.left
         return 0
 
@@ -286,9 +323,22 @@ cdef class Session:
         """Whether the client is known to be in the middle of asking, or has yet to ask for the first time."""
         return not self.has_served or self.raw.size or self.input.size or self.framing.expects_more()
 
+    cdef bint can_end(self) noexcept:
+        """Whether a shutdown is to end it now, provided that its socket has nothing to read."""
+        if self.service.ending < WHEN_IDLE or self.is_over or self.transfer is not None:
+            return False
+        if self.service.ending == AT_ONCE:
+            return True
+        if self.service.ending == WHEN_SETTLED:
+            return not (self.has_more or self.owed or self.raw.size or self.input.size or self.framing_bytes())
+        return not (self.has_more or self.is_busy() or self.expects_more())
+
     cdef size_t held(self) noexcept:
         cdef size_t buffers = self.raw.capacity + self.input.capacity + self.output.capacity + self.sealed.capacity
-        return buffers + self.waiting_bytes + (0 if self.framing is None else self.framing.held)
+        return buffers + self.waiting_bytes + self.framing_bytes()
+
+    cdef size_t framing_bytes(self) noexcept:
+        return 0 if self.framing is None else self.framing.held
 
     cpdef int announce_end(self) except -1:
         return 0 if self.framing is None or self.is_over else self.framing.announce_end()
@@ -309,7 +359,7 @@ cdef class Session:
         if self.transfer is not None:
             self.transfer.close()
         self.framing = self.tls = self.tickets = self.transfer = None
-        self.waiting_bytes = 0
+        self.waiting_bytes = self.owed = 0
         clear(&self.raw)
         clear(&self.input)
         return 0

@@ -5,6 +5,8 @@ from workers.transport.connections.buffer cimport Buffer
 
 
 cdef enum:
+    CHANGE_CIPHER_SPEC = 20  # types of records
+    HANDSHAKE = 22
     LONGEST_RECORD = 16384 + 2048  # RFC 5246 section 6.2.3
     RECORDS_A_STEP = 128  # a small record can be costly, as when it updates the keys
 

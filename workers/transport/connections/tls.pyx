@@ -17,8 +17,6 @@ from workers.transport.connections.openssl cimport OpenSsl, Parameter, load_open
 cdef enum:
     PLAIN_RECORD = 16384
     LONGEST_HELLO = 16384
-    CHANGE_CIPHER_SPEC = 20
-    HANDSHAKE = 22
 
 
 cdef struct TicketKey:
