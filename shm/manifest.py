@@ -129,7 +129,8 @@ class Certificate(msgspec.Struct, frozen=True):
     chain: list[bytes]
     key: bytes
     names: list[str]  # the DNS names that it is for
-    expires: int  # in Unix seconds
+    begins: int  # in Unix seconds
+    expires: int
 
 
 class Manifest(msgspec.Struct, frozen=True):

@@ -7,7 +7,6 @@ import contextlib
 import os
 import pwd
 import re
-import time
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -15,9 +14,8 @@ from typing import NamedTuple
 
 from appliance.builder.compile.entries_files import EntriesFiles
 from appliance.builder.compile.segment_dir import SegmentDir
-from appliance.builder.plan.discovery import discovery_target
 from appliance.builder.publish.publication import Served
-from appliance.cli.access import may, service_user
+from appliance.cli.access import may
 from appliance.cli.invocation import Invocation
 from appliance.config.load import SYSTEM_FILE
 from appliance.config.schema import Config, Route, Server
@@ -26,7 +24,6 @@ from appliance.errors import OperatorError, quoted
 from appliance.protocol.client import call
 from appliance.protocol.messages import Question, StatusReport
 from appliance.protocol.questions import query_for
-from appliance.sources.pauses import time_text
 from shm.blocklist.index import BlockIndex
 from shm.board.board import Board
 from shm.board.counters import CounterBlock
@@ -80,6 +77,8 @@ def server_findings(server: Server) -> Iterator[Finding]:
         return
     if user and user.pw_uid == os.geteuid():
         user = None
+    if user and os.geteuid() == 0 and not may(Path(os.__file__), os.R_OK, user):
+        yield Finding(f"server.user: {user.pw_name} cannot read Python in {Path(os.__file__).parent}, so it would fail")
     if user and os.geteuid() != 0:
         unjudged = ", or check that it can write the query log" if server.query_log else ""
         yield Finding(f"server.user: only root can become {user.pw_name}{unjudged}")
@@ -105,30 +104,6 @@ def _why_unwritable(log: Path, state_dir: Path, user: pwd.struct_passwd | None) 
     if not log.parent.is_dir():
         return f"there is no directory {log.parent}"
     return None if may(log.parent, os.W_OK | os.X_OK, user) else f"the directory {log.parent} is not writable"
-
-
-def key_findings(config: Config) -> Iterator[Finding]:
-    """Find the files of `[tls]` that the service cannot read. Like `server_findings`, this changes the user."""
-    if not config.tls or not (user := service_user(config.server)):
-        return
-    for key, path in (("cert", config.tls.cert), ("key", config.tls.key)):
-        with contextlib.suppress(OSError):
-            if path and path.exists() and not may(path, os.R_OK, user):
-                yield Finding(f"tls.{key}: user {user.pw_name} cannot read {path}", True)
-
-
-def certificate_findings(served: Served) -> Iterator[Finding]:
-    config, certificate = served.plan.config, served.manifest.certificate
-    if not certificate:
-        return
-    if certificate.expires < time.time():
-        yield Finding(f"tls.cert: it expired at {time_text(certificate.expires)}", True)
-    if not discovery_target(config, certificate.names):
-        yield Finding("tls.cert: it has no DNS name, so _dns.resolver.arpa cannot tell clients of the listeners")
-    labels = {name.partition(".")[0] for name in certificate.names}
-    for group in config.group:
-        if shown := next((each for each in group.ids if each in labels), None):
-            yield Finding(f"group {quoted(group.name)}: a name in tls.cert shows the id {shown.hint} to everybody")
 
 
 def forward_findings(config: Config, resolv_conf: Path = Path("/etc/resolv.conf")) -> Iterator[Finding]:

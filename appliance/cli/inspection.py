@@ -21,15 +21,14 @@ _TIMEOUT = 30
 async def _check(invocation: Invocation) -> Result:
     from appliance.builder.offline import temporary_generation
     from appliance.cli.findings import (
-        certificate_findings,
         client_findings,
         forward_findings,
-        key_findings,
         name_findings,
         origin_findings,
         server_findings,
         xdp_findings,
     )
+    from appliance.cli.tls_findings import certificate_findings, key_findings
     from appliance.control.api.access import Access  # imported late, so that other commands start sooner
     from appliance.control.status import source_reports
 

@@ -77,7 +77,7 @@ def status(report: StatusReport) -> Iterator[str]:
         queries = ", ".join(f"{count:,} {name}" for name, count in report.transports.items() if count) or "none"
         yield f"by transport: {queries}; {sum(report.connections.values()):,} connections are open"
     if report.certificate and report.certificate.seconds >= 0:
-        yield f"the certificate is valid until {report.certificate.expires}"
+        yield f"the certificate expires at {report.certificate.expires}"
     for number, worker in enumerate(report.workers):
         state = f"pid {worker.pid}, generation {worker.generation}" if worker.pid else "waiting to restart"
         yield f"worker {number}: {state}, {worker.queries:,} queries, {worker.restarts} restarts"

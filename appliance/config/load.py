@@ -156,6 +156,8 @@ def _from_text(base: Path, kind: type, value: object) -> object:
     if "\ufffd" in value:
         shown = "it" if issubclass(kind, Secret) or "://" in value else quoted(value)
         raise ValueError(f"{shown} is not in UTF-8; save the file as UTF-8")
+    if kind in (Path, Location) and ("\n" in value or "-----BEGIN" in value):
+        raise ValueError("expected the name of a file, and not its content")
     if kind is Path:
         return resolve_path(value, base)
     try:

@@ -376,8 +376,8 @@ class ClientId(Secret):
 
     @property
     def hint(self) -> str:
-        """At most a quarter of it, for messages."""
-        return f"{self[: min(len(self) // 4, 2)]}..."
+        """At most a quarter of it, for messages and logs."""
+        return f"{self[: min(len(self) // 4, 2)]}***"
 
 
 class InterfaceName(str):

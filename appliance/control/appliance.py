@@ -162,7 +162,8 @@ class Appliance:
         self._zones.on_served(served)
         if self._monitored != (inputs := (served.names, served.plan)):
             self.monitor.configure(config.health, checks_of(self.builder.segment_dir.directory, served))
-            self.query_log.configure(config.server.query_log, bool(config.admin.listen))
+            ids = (each for group in config.group for each in group.ids)
+            self.query_log.configure(config.server.query_log, bool(config.admin.listen), ids)
             self._monitored = inputs
         self._notifier.wake.set()
 

@@ -128,6 +128,7 @@ class Explainer:
         else:
             await self._add_match(report, question, why)
         report.reason = "; ".join([report.reason, *_remarks(report, why)])
+        report.reason += "; no group has this id" if question.id_digest and not why["has_known_id"] else ""
         names = {report.matched, report.name}
         if why["route_number"] >= 0:
             names.add(self._add_route(report, question, why))

@@ -7,13 +7,14 @@ import logging
 import os
 import time
 from collections import Counter
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Iterable
 from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
 
 import msgspec
 
+from appliance.config.values import ClientId
 from appliance.errors import OperatorError, quoted
 from appliance.protocol.messages import Filter, LoggedQuery, TailBatch
 from shm.board.board import Board
@@ -70,6 +71,7 @@ class QueryLog:
         self._tails: set[_Tail] = set()
         self._log: Path | None = None
         self._samples = False
+        self._hints: dict[str, str] = {}  # by id
         self._workers = 0, 0  # the worker set's number, and the most workers that there have been
         self._counter_blocks: list[CounterBlock] = []  # of those workers
         self._unlogged = 0
@@ -78,14 +80,16 @@ class QueryLog:
         self._halved = time.monotonic()
         self._wake = asyncio.Event()
 
-    def configure(self, query_log: Path | None, samples: bool) -> None:
+    def configure(self, query_log: Path | None, samples: bool, ids: Iterable[ClientId]) -> None:
+        self._hints = {str(each): each.hint for each in ids}
         self._log, self._samples, self.error = query_log, samples, None
         self._set_recording()
 
     def top_blocked(self) -> list[tuple[str, float]]:
         """The ten most blocked names, each with its share of the recent samples."""
         return [
-            (name_text(name), count / max(self._blocked_total, count)) for name, count in self._blocked.most_common(10)
+            (self._shown(name), count / max(self._blocked_total, count))
+            for name, count in self._blocked.most_common(10)
         ]
 
     async def tail(self, wanted: Filter) -> AsyncGenerator[TailBatch]:
@@ -164,7 +168,7 @@ class QueryLog:
             time=when.isoformat(timespec="milliseconds").replace("+00:00", "Z"),
             client=client_text(client),
             transport=TRANSPORT_NAMES[transport],
-            name=name_text(name),
+            name=self._shown(name),
             type=_mnemonic("QTYPE", qtype),
             result=result,
             rcode=None if rcode == 0xFF else _mnemonic("RCODE", rcode),
@@ -173,6 +177,12 @@ class QueryLog:
             pop=label if kind == "pop" else None,
             group=self._group_of(group_slot),
         )
+
+    def _shown(self, name: bytes) -> str:
+        """A device looks up its server's name, which may have its id as a label."""
+        if not self._hints:
+            return name_text(name)
+        return ".".join([self._hints.get(label, label) for label in name_text(name).split(".")])
 
     def _group_of(self, slot: int) -> str | None:
         names = manifest.group_slots if slot and (manifest := self._manifest()) else []

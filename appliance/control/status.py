@@ -28,6 +28,7 @@ from appliance.protocol.messages import (
     XdpReport,
     ZoneReport,
 )
+from appliance.sources.certificate_dates import wrong_dates
 from appliance.sources.pauses import time_text
 from shm.board.board import Board, WorkerState
 from shm.board.counters import CounterBlock
@@ -90,9 +91,9 @@ def status_report(
     answers, used, evictions = board.cache.usage()
     sets = board.firewall_report.read() if config.ipset else None
     xdp = board.xdp_report.read() if config.xdp.interfaces else None
-    certificate = _certificate_report(builder.served.manifest.certificate if builder.served else None)
-    if certificate and certificate.seconds < 0:
-        errors = [*errors, f"the certificate expired at {certificate.expires}"]
+    certificate = builder.served.manifest.certificate if builder.served else None
+    if certificate and (fault := wrong_dates(certificate)):
+        errors = [*errors, f"the certificate {fault}"]
     return StatusReport(
         version=VERSION,
         ready=not not_ready,
@@ -125,7 +126,7 @@ def status_report(
         pauses=_pause_reports(builder.served.manifest.pauses if builder.served else {}, config),
         transports=total.by_transport()["queries"],
         connections=CounterBlock.total(state.slow for state in board.worker_states).by_transport()["open"],
-        certificate=certificate,
+        certificate=_certificate_report(certificate),
     )
 
 

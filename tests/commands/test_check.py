@@ -18,7 +18,7 @@ def check(appliance, sections="", server=""):
     result = appliance.run("check", "--json")
     report = json.loads(result.stdout)
     assert result.returncode == (not report["ok"])
-    return report["error"], report["warnings"]
+    return report["error"], [each for each in report["warnings"] if "cannot read Python" not in each]  # as under /root
 
 
 def test_no_configuration_fails_unless_the_store_has_data(tmp_path):

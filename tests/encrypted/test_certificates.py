@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import trustme
 
-from appliance.sources.certificates import read_pair
+from appliance.sources.certificates import chain_fault, read_pair
 from appliance.sources.text import Document, SourceError
 from tests.rig.appliance import outcome, shardns
 from tests.rig.connections import framed, replies
@@ -123,7 +123,7 @@ def test_a_pair_reads_the_same_however_it_was_saved():
         (CERT.replace(b"MII", b"AII", 1), KEY, "cert:1: the certificate is damaged"),
         (CA.cert_pem.bytes() + CERT, KEY, "key: it is not the key of the first certificate in cert"),
         (CERT, KEY.replace(b" EC PRIVATE", b" ENCRYPTED PRIVATE"), "key:1: the key has a passphrase"),
-        (*pair(not_before=datetime.datetime.now(datetime.UTC) + DAY), "cert: reload after .* not valid yet"),
+        (*pair(not_before=datetime.datetime.now(datetime.UTC) + DAY), "cert: it begins at .* not valid yet"),
         (CERT + 2**17 * b"\n", KEY, "cert: .*limit"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -133,11 +133,46 @@ def test_a_wrong_pair_is_named_with_its_cause(cert, key, error):
         read(cert, key)
 
 
-def test_a_key_that_openssl_would_not_use_is_refused(tmp_path):
-    files = ("-keyout", tmp_path / "key", "-out", tmp_path / "cert")
-    run("openssl", "req", "-x509", "-newkey", "rsa:512", "-nodes", "-subj", "/CN=x", *files)
-    with pytest.raises(SourceError, match="cert: OpenSSL refuses it: ee key too small"):
-        read((tmp_path / "cert").read_bytes(), (tmp_path / "key").read_bytes())
+@pytest.mark.parametrize(
+    ("kind", "error"),
+    [
+        ("rsa:512", "OpenSSL refuses it: ee key too small"),
+        ("ec -pkeyopt ec_paramgen_curve:secp256k1", "its key is not RSA, ECDSA on P-256"),
+        ("ec -pkeyopt ec_paramgen_curve:P-256 -outform DER", "it is binary"),
+    ],
+)
+def test_a_pair_that_clients_could_not_use_is_refused(tmp_path, kind, error):
+    cert, key = (Document(name, str(tmp_path / name)) for name in ("cert", "key"))
+    run(
+        "openssl",
+        "req",
+        "-x509",
+        "-newkey",
+        *kind.split(),
+        "-nodes",
+        "-subj",
+        "/CN=x",
+        "-keyout",
+        key.path,
+        "-out",
+        cert.path,
+    )
+    with pytest.raises(SourceError, match=f"cert: {error}"):
+        read_pair(cert, key, True)
+
+
+def test_a_chain_should_have_the_issuer():
+    faults = [chain_fault(read(CERT + more, KEY)) for more in (CA.cert_pem.bytes(), b"", trustme.CA().cert_pem.bytes())]
+    assert [fault and fault[:18] for fault in faults] == [None, "it lacks the certi", "the certificate of"]
+
+
+def test_check_fails_for_a_certificate_that_is_not_valid_yet(listening):
+    listening.configure()
+    for path, content in zip(
+        (listening.cert, listening.key), pair(not_before=datetime.datetime.now(datetime.UTC) + DAY), strict=True
+    ):
+        path.write_bytes(content)
+    assert "is not valid yet" in listening.run("check").stderr
 
 
 def test_a_start_needs_a_good_pair_and_check_says_so(listening):

@@ -49,7 +49,9 @@ def server(shared_listening):
     """
     shared_listening.write("games", "game.test\n")
     hosts = "192.0.2.1 a.test\n" + "".join(f"192.0.2.2 {number}.z.test\n" for number in range(5000))
-    yield shared_listening.serve_hosts(hosts, sections, server='trusted = ["127.0.0.1"]\ntcp_idle_timeout = "90s"')
+    yield shared_listening.serve_hosts(
+        hosts, sections, server='trusted = ["127.0.0.1"]\ntcp_idle_timeout = "90s"\nquery_log = "queries"'
+    )
     upstream.close()
 
 
@@ -192,7 +194,12 @@ def test_explain_takes_an_id_and_nothing_shows_it(server):
     server.released.set()
     report = server.report("explain", "new.test", "--client", "198.51.100.1", "--id", ID)
     assert (report["group"], report["stage"], report["answer"][0].split()[-1]) == ("kids", "forwarded", "192.0.2.9")
-    stored = b"".join(path.read_bytes() for path in server.segments.iterdir() if path.is_file())
+    assert "no group has this id" in server.report("explain", "a.test", "--id", "other")["reason"]
+    server.lookup(f"{ID.upper()}.z.test")
+    eventually(lambda: '"k3***.z.test"' in (server.directory / "queries").read_text())
+    stored = (server.directory / "queries").read_bytes() + b"".join(
+        path.read_bytes() for path in server.segments.iterdir() if path.is_file()
+    )
     assert ID not in str([report, server.status(), server.metrics().text, server.log, stored])
 
 

@@ -22,19 +22,14 @@ from appliance.builder.compile.entries_files import PATCH
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.plan.source import NewVersion, Source
 from appliance.errors import OperatorError
+from appliance.sources.certificate_dates import NOT_YET
 from appliance.sources.text import GZIP_MAGIC, SQLITE_MAGIC, Document, SourceError, begins_with, is_database, stat_file
 from appliance.system.logs import about, show_progress
 
 log = logging.getLogger(__name__)
 
 # An input that failed with one of these is tried again, even if it has not changed.
-_TRANSIENT = (
-    "database is locked",
-    "Input/output error",
-    "Permission denied",
-    "Too many open files",
-    "is not valid yet",
-)
+_TRANSIENT = ("database is locked", "Input/output error", "Permission denied", "Too many open files", NOT_YET)
 
 _SKIPS_LOGGED = 10
 
@@ -134,9 +129,7 @@ class Feed:
             is_news = (outcome.segment or not self.source.implicit) and (self.latest or not self.source.is_optional)
             if outcome is not self.latest and not outcome.refused and (is_news or outcome.skipped):
                 level = logging.WARNING if outcome.skipped and not outcome.rules else logging.INFO
-                log.log(
-                    level, "%s: %d rules, %d lines skipped", label, outcome.rules, outcome.skipped, extra=about(label)
-                )
+                log.log(level, "%s: %s", label, self.source.summary(outcome), extra=about(label))
             if outcome.bad_lines and outcome.bad_lines != (self.latest and self.latest.bad_lines):
                 for skip in outcome.samples[:_SKIPS_LOGGED]:
                     log.warning(

@@ -43,6 +43,9 @@ class CertificateSource(Source):
         key = Document(self._key, path=self._key)
         return ReadCertificate(new.path, new.stamp, new.documents[0], key, bool(new.last_good))
 
+    def summary(self, version: Built) -> str:
+        return ", ".join(version.notes)
+
     def included_files(self, path: str) -> list[str]:
         return [] if self._key == path else [self._key]
 

@@ -32,6 +32,8 @@ class Clients(Kind):
 
 
 def _warnings(server: Server) -> Iterator[str]:
+    if any(each.length == 0 for each in server.proxies):
+        yield "server.proxies has every address, so anybody can pass for a trusted client"
     for each in () if server.proxies else server.listen:
         if each.role.is_proxied:
             yield f"{each.label} serves nobody, since server.proxies is empty"

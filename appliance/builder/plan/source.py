@@ -69,6 +69,9 @@ class Source:
     def job(self, new: NewVersion) -> Job:
         raise NotImplementedError
 
+    def summary(self, version: Built) -> str:
+        return f"{version.rules} rules, {version.skipped} lines skipped"
+
     def included_files(self, path: str) -> list[str]:
         """Return the other files that the job would read for this one. This runs on a thread."""
         return []

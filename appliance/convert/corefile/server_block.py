@@ -47,7 +47,7 @@ def is_within(name: bytes, zones: set[bytes]) -> bool:
 def parse_server_block(conversion: Conversion, server: Directive, interfaces: Interfaces) -> ServerBlock:
     keys = [key for word in " ".join(server.words).replace(",", " ").split() if (key := _KEY.fullmatch(word))]
     if not keys or not server.block or any("://" in key[1] for key in keys):
-        raise ValueError("it is not a server block for plain DNS")
+        raise ValueError("it is not a server block for plain DNS; add any listener for TLS or HTTPS to server.listen")
     zones = parse_zones([key[1] for key in keys])
     hosts: list[Address] = []
     for bind in server.named("bind"):

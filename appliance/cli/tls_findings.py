@@ -1,0 +1,45 @@
+"""What `check` finds in the listeners' certificate, beyond what would keep it from being served."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+from appliance.builder.plan.discovery import discovery_target
+from appliance.builder.publish.publication import Served
+from appliance.cli.access import may, service_user
+from appliance.cli.findings import Finding
+from appliance.config.schema import Config
+from appliance.errors import quoted
+from appliance.sources.certificate_dates import wrong_dates
+from shm.board.counters import Transport
+
+
+def key_findings(config: Config) -> Iterator[Finding]:
+    """Find the files of `[tls]` that the service cannot read. Like `server_findings`, this changes the user."""
+    if not config.tls or not (user := service_user(config.server)):
+        return
+    for key, path in (("cert", config.tls.cert), ("key", config.tls.key)):
+        with contextlib.suppress(OSError):
+            if path and path.exists() and not may(path, os.R_OK, user):
+                yield Finding(f"tls.{key}: user {user.pw_name} cannot read {path}", True)
+
+
+def certificate_findings(served: Served) -> Iterator[Finding]:
+    config, certificate = served.plan.config, served.manifest.certificate
+    if not certificate:
+        return
+    from appliance.sources.certificates import chain_fault  # imported late, since its library is large
+
+    if fault := wrong_dates(certificate):
+        yield Finding(f"tls.cert: it {fault}", True)
+    if fault := chain_fault(certificate):
+        yield Finding(f"tls.cert: {fault}")
+    if not discovery_target(config, certificate.names):
+        yield Finding("tls.cert: it has no DNS name that _dns.resolver.arpa could give to clients")
+    labels = {name.partition(".")[0] for name in certificate.names}
+    has_paths = any(each.role.transport >= Transport.HTTPS for each in config.server.listen)
+    for group in config.group:
+        if not labels.isdisjoint(group.ids):
+            yield Finding(f"group {quoted(group.name)}: a name in tls.cert shows one of its ids to everybody")
+        elif group.ids and not has_paths and "*" not in labels:
+            yield Finding(f"group {quoted(group.name)}: an id in a server name needs a wildcard in tls.cert")
