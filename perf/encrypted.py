@@ -143,21 +143,23 @@ def compare_memory(scratch: Path) -> None:
 
 
 def compare_delay(scratch: Path, rounds: int) -> None:
-    heading("UDP at 2,000 q/s, p50 / p99 µs", "Alone", "Beside a flood", "Lost", "Handshakes a second")
+    heading("UDP at 2,000 q/s, p50 / p99 µs", "Alone", "Beside a flood", "Lost", "Handshakes a second", "Core in use")
     queries = [dns.message.make_query(name, "A").to_wire() for name in 2 * names()]
     with contextlib.ExitStack() as stack:
         for name, server in _start(stack, scratch).items():
             cells = []
             alone = [time_queries(server.port, queries, 2000, 0.5) for _ in range(rounds)]
             with multiprocessing.get_context("fork").Pool(1, os.sched_setaffinity, (0, {cores()[1]})) as pool:
-                seconds = 0.6 * rounds + 1
+                seconds = rounds + 1
                 flooding = pool.apply_async(flood, (server.port + _TLS, seconds))
                 time.sleep(0.5)
+                began, before = time.monotonic(), server.cpu().total
                 beside = [time_queries(server.port, queries, 2000, 0.5) for _ in range(rounds)]
+                busy = (server.cpu().total - before) / (time.monotonic() - began)
                 handshakes = flooding.get() / seconds
             for timings in (alone, beside):
                 cells.append(" / ".join(f"{median(each[at] for each in timings):.0f}" for at in (0, 1)))
-            row(name, *cells, sum(each[2] for each in beside), f"{handshakes:,.0f}")
+            row(name, *cells, sum(each[2] for each in beside), f"{handshakes:,.0f}", f"{busy:.0%}")
 
 
 def main() -> None:
