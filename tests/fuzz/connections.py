@@ -1,12 +1,17 @@
-"""Fuzzes what comes before a query on a connection: PROXY headers, HTTP in both versions, and HPACK."""
+"""Fuzzes what comes before a query on a connection: PROXY headers, TLS, HTTP in both versions, and HPACK."""
 
+import contextlib
 import ipaddress
+import ssl
 import struct
 
 import h11
 import hpack
+import trustme
 from workers.transport.connections.hpack import FieldDecoder
 
+from appliance.sources.certificates import read_pair
+from appliance.sources.text import Document
 from tests.fuzz.fences import fenced
 from tests.fuzz.served import Served
 from tests.rig.connections import (
@@ -22,6 +27,7 @@ from tests.rig.connections import (
 )
 from tests.rig.sessions import service_of, session_of
 from workers.forwarding.answers import failure
+from workers.transport.connections.tls import TlsContext
 
 _PROXY = ipaddress.ip_address("::ffff:127.0.0.1")
 _FIELDS = [
@@ -190,3 +196,49 @@ class HeaderBlocks:
     def check(self, data):
         if (fields := FieldDecoder().decode(fenced(data))) is not None:
             assert fields == hpack.Decoder(2**20).decode(data, raw=True)
+
+
+class TlsRecords:
+    """What surrounds OpenSSL. The input comes before a handshake, or else is a client's plain text after a real one."""
+
+    words, max_size = (b"\x16\3\3", b"\x14\3\3\0\1\1", b"\x17\3\3", b"\x15\3\3\0\2\1\0", PROXY_SIGNATURE), 900
+
+    def __init__(self):
+        issued, self._service = trustme.CA().issue_cert("dns.test"), _service()
+        pem = Document("pair", data=issued.private_key_and_cert_chain_pem.bytes())
+        pair = read_pair(pem, pem, False)
+        self._service.settings.tls = TlsContext(pair.chain, pair.key)
+        self._context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        self._context.check_hostname, self._context.verify_mode = False, ssl.CERT_NONE
+        self._context.set_ecdh_curve("X25519")
+        header, hello = proxy_header("10.0.0.1"), b"\x16\3\1\0\x30\1\0\0\x2c\3\3" + bytes(42)
+        self.seeds = [b"\x10" + hello, b"\x11" + header + hello, b"\x12" + framed(), b"\x23" + header + framed()]
+
+    def check(self, data):
+        if not data:
+            return
+        session = session_of(self._service, "proxy+tls://127.0.0.1" if data[0] & 1 else "tls://127.0.0.1")
+        if data[0] & 2:
+            self._converse(session, _in_pieces(data))
+        else:
+            for piece in _in_pieces(data):
+                session.exchange(piece)
+        session.end()
+        session.exchange(b"")
+        self._service.misses.clear()
+        assert session.held_bytes == 0
+
+    def _converse(self, session, pieces):
+        incoming, outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        client = self._context.wrap_bio(incoming, outgoing, server_hostname="an-id.dns.test")
+        with contextlib.suppress(ssl.SSLWantReadError):
+            client.do_handshake()
+        incoming.write(session.exchange(outgoing.read()))
+        for piece in pieces:
+            client.write(piece)
+        records = outgoing.read()
+        incoming.write(session.exchange(fenced(records[:77])) + session.exchange(fenced(records[77:])))
+        session.end()
+        incoming.write(session.exchange(b""))
+        while pieces and client.read(65536):  # it raises unless all is sound and ends in close_notify
+            pass

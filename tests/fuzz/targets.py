@@ -17,6 +17,7 @@ TARGETS = {
     "queries": Entry("queries.Queries", 600, 8000),
     "framing": Entry("queries.Framing", 600, 1500),
     "proxy": Entry("connections.ProxyHeaders", 60, 3000),
+    "tls": Entry("connections.TlsRecords", 60, 300),
     "http1": Entry("connections.Http1Requests", 600, 3000),
     "http2": Entry("connections.Http2Frames", 600, 3000),
     "hpack": Entry("connections.HeaderBlocks", 60, 3000),
