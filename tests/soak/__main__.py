@@ -10,8 +10,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from tests.rig.machine import run
 from tests.soak import faults
-from tests.soak.daemon import run
 from tests.soak.run import SPARING_ALL, SPARING_NONE, SPARING_THE_SUPERVISOR, Pace, Soak
 from tests.soak.wire import is_real_root
 

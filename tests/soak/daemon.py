@@ -14,16 +14,12 @@ import psutil
 from appliance.protocol.client import call
 from appliance.protocol.messages import StatusReport
 from tests.rig.appliance import SHARDNS, TIMEOUT, Appliance
-from tests.rig.machine import eventually, free_port
+from tests.rig.machine import eventually, free_port, run
 from tests.rig.web import Authority
 from tests.rig.wire import SERVER, XDP
 from tests.soak.streams import SERVER_NAME
 
 _DISK_BYTES = 8 * 2**20  # beside those of the history
-
-
-def run(*command):
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 @contextlib.contextmanager

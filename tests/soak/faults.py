@@ -18,8 +18,8 @@ from appliance.errors import OperatorError
 from appliance.protocol.client import call
 from appliance.protocol.messages import ReloadReport
 from tests.rig.appliance import TIMEOUT
-from tests.rig.machine import eventually
-from tests.soak.daemon import is_alive, run
+from tests.rig.machine import eventually, run
+from tests.soak.daemon import is_alive
 from tests.soak.model import STORED_ZONE
 from tests.soak.recovery import errors_in
 from tests.soak.streams import over_tcp

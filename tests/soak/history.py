@@ -16,7 +16,7 @@ from appliance.recorder.chunks.search import Search
 from appliance.recorder.history.reader import matching
 from tests.rig.machine import eventually
 from tests.soak.groups import LISTS, MARKED, Client
-from tests.soak.questions import NXDOMAIN, Question, is_blocked, query_for
+from tests.soak.questions import Question, is_absent, is_blocked, query_for
 
 # max_size is this many bytes for each query in a second. The history then fills in about half a minute.
 _BYTES_PER_RATE = 1500
@@ -72,7 +72,7 @@ class History:
         def is_right(reply):
             with self._lock:
                 self._awaited.add(mark)
-            return is_blocked(reply) if client.has(blocklist) else reply[:2] == (NXDOMAIN, [])
+            return is_blocked(reply) if client.has(blocklist) else is_absent(reply)
 
         job = "marked" if client.has(blocklist) else "absent"
         return Question(job, query_for(f"absent{mark}.{blocklist}.{MARKED}"), is_right)

@@ -13,8 +13,8 @@ from tests.soak.groups import ON_LOOPBACK, ON_THE_WIRE, WITH_IDS
 from tests.soak.streams import Stream
 
 STREAMS = "tcp", "tls", "http/1.1", "http/2"
+PORTS = 32  # on loopback, and on the wire; the chance that none reaches one of two workers is one in two billion
 
-_PORTS = 32  # on loopback, and on the wire; the chance that none reaches one of two workers is one in two billion
 _TICK_SECONDS = 0.01
 _WINDOW = 100  # the most queries in flight. A socket's buffer holds more, so none is lost if the machine stalls
 _PIPELINED = 20
@@ -65,7 +65,7 @@ class Load:
     def run_udp(self):
         with contextlib.ExitStack() as stack:
             poller, sockets = stack.enter_context(select.epoll()), {}
-            for clients in _PORTS * [ON_LOOPBACK, ON_THE_WIRE][: 1 + bool(self._daemon.wire)]:
+            for clients in PORTS * [ON_LOOPBACK, ON_THE_WIRE][: 1 + bool(self._daemon.wire)]:
                 client = clients[len(sockets) % len(clients)]
                 sock, address = self._daemon.socket_for(client)
                 sockets[sock.fileno()], self._senders[sock] = stack.enter_context(sock), (client, address)

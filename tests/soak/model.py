@@ -16,12 +16,12 @@ from tests.soak import groups, places, signatures
 from tests.soak.history import History
 from tests.soak.neighbours import HEALTHY
 from tests.soak.questions import (
-    NXDOMAIN,
     PTR,
     TTL,
     TXT,
     Question,
     address_for,
+    is_absent,
     is_blocked,
     is_forwarded,
     query_for,
@@ -105,7 +105,8 @@ class Model:
         for number in range(4):
             self.turns += [Record("override", number), Register("host", number), Record("update", number), self.drain]
             self.turns += [Record("record", number), Register("rule", number), self.copy]
-        self.registers = list({each.name: each for each in (*self.turns, self.list, self.geofeed)}.values())
+        self._changing = [*self.turns, self.list, self.geofeed]
+        self.registers = list({each.name: each for each in self._changing}.values())
         self.places, self.signatures, self.history = places.Places(), signatures.Signatures(), History(rate)
         self.health_is_known = False  # the daemon forgets the results of health checks when it restarts
         self.first_places = Counter()
@@ -117,7 +118,6 @@ class Model:
             *(self.places.placed, self.places.aliased, self._identity, self._copied),
             *(self._signed, self._signed_change, self.signatures.denied),
         ]
-        self._changing = [*self.turns, self.list, self.geofeed]
 
     def question(self, client, chance):
         """Return a random question, which knows the right answer for this client."""
@@ -164,7 +164,7 @@ class Model:
         known = self.health_is_known
 
         def is_right(reply):
-            addresses = [socket.inet_ntoa(data) for _, data in reply.records]
+            addresses = reply.addresses
             if known and self.health_is_known:
                 self.first_places.update(addresses[:1])
             elif _DEAD in addresses:
@@ -229,8 +229,7 @@ class Model:
         return self._uncached("missed", "test")
 
     def _absent(self, _):
-        query = query_for(f"absent{next(self._serial_numbers)}.test")
-        return Question("absent", query, lambda reply: reply[:2] == (NXDOMAIN, []))
+        return Question("absent", query_for(f"absent{next(self._serial_numbers)}.test"), is_absent)
 
     def _firewall(self, number):
         return self._forwarded("firewall", f"v{number % 50}.vpn.test")

@@ -69,6 +69,10 @@ def is_blocked(reply):
     return reply[:2] == (0, [(60, bytes(4))])
 
 
+def is_absent(reply):
+    return reply[:2] == (NXDOMAIN, [])
+
+
 def is_forwarded(name):
     """Return a function that tells whether a reply has the upstreams' address for the name."""
     address = address_for(wire_name(name))

@@ -6,10 +6,10 @@ import time
 from appliance.errors import OperatorError
 from tests.rig.admin import fetch
 from tests.soak.groups import ON_LOOPBACK, ON_THE_WIRE
+from tests.soak.load import PORTS
 from tests.soak.streams import over_tcp
 from tests.soak.updates import new_update, send_update
 
-_PORTS = 32  # so many source ports reach every worker, and every queue of the wire
 _COUNTING_SECONDS = 2  # the supervisor reports the counters of AF_XDP only now and then
 
 # This error is ignored, since it stays in the status until the next reload.
@@ -59,7 +59,7 @@ def _in_answers(daemon, model):
         if number not in replies or question.verdict(replies[number]) != "right":
             return f"{question.job}: {question.wire[10:]} gets {replies.get(number)}"
     before = daemon.wire and daemon.status_report().xdp
-    for client in _PORTS * [ON_LOOPBACK[0], ON_THE_WIRE[0]][: 1 + bool(daemon.wire)]:
+    for client in PORTS * [ON_LOOPBACK[0], ON_THE_WIRE[0]][: 1 + bool(daemon.wire)]:
         sock, address = daemon.socket_for(client)
         with sock:  # this also shows that every worker has emptied its queues
             sock.settimeout(1)
@@ -79,7 +79,7 @@ def _in_xdp(daemon, before):
             return f"AF_XDP is not in use: {after}"
         if after[0].diverted != before[0].diverted or time.monotonic() > deadline:
             return f"AF_XDP leaves queries to the sockets: {before}, and then {after}"
-        if after[0].queries >= before[0].queries + _PORTS:
+        if after[0].queries >= before[0].queries + PORTS:
             return None
         time.sleep(0.05)
 

@@ -9,7 +9,7 @@ import dns.rdatatype
 
 from tests.rig.machine import eventually
 from tests.rig.signing import dnssec_library
-from tests.soak.questions import NXDOMAIN, Question, query_for, with_do
+from tests.soak.questions import Question, is_absent, query_for, with_do
 
 ZONE = "soak.test"
 
@@ -47,7 +47,7 @@ class Signatures:
         """Ask for a name that the zone lacks. With DO, nearly each needs a new signature."""
         query, sent = query_for(f"nx{number}.{ZONE}"), time.monotonic()
         if number >> 16 & 1:
-            return Question("denied", query, lambda reply: reply[:2] == (NXDOMAIN, []))
+            return Question("denied", query, is_absent)
 
         def is_right(reply):
             if reply[:2] != (0, []) or int.from_bytes(reply.wire[8:10]) != 4:  # the SOA, the NSEC and their signatures
