@@ -17,9 +17,10 @@ class OvertakenStore:
 
     error = None
 
-    def __init__(self, overtaken):
+    def __init__(self, overtaken, breaks_watch=False):
         self.serials = Serials(self, "serials/", {ZONE: Version(DIGEST, OURS, False)})
         self._overtaken, self._requests, self._value, self._revision = overtaken, 0, None, 0
+        self._breaks_watch = breaks_watch
 
     def put(self, serial, is_watched=True):
         self._value, self._revision = (
@@ -32,7 +33,9 @@ class OvertakenStore:
     def _reply(self, reply):
         self._requests += 1
         if self._requests == self._overtaken:
-            self.put(THEIRS)
+            self.put(THEIRS, is_watched=not self._breaks_watch)
+            if self._breaks_watch:
+                self.serials.on_changes(None)
         return reply
 
     async def read(self, targets, revision):
@@ -45,11 +48,30 @@ class OvertakenStore:
         return self._reply(self._revision)
 
 
-@pytest.mark.parametrize(("stored", "overtaken"), [(OURS, 1), (OURS - 1, 2)], ids=["a read", "a write"])
-def test_the_later_serial_is_adopted(stored, overtaken):
-    store = OvertakenStore(overtaken)
+class ContestedStore(OvertakenStore):
+    """Our first commit is refused, because of a write that the watch has not brought."""
+
+    async def commit(self, conditions, puts):
+        if self._requests == 1:
+            self.put(OURS, is_watched=False)
+        return await super().commit(conditions, puts)
+
+
+def settled(store, stored):
     store.put(stored, is_watched=False)
     for _ in range(3):
         if not store.serials.is_settled:
             asyncio.run(store.serials.settle())
-    assert store.serials.versions == {ZONE: Version(DIGEST, THEIRS, True)}
+    assert store.serials.is_settled
+    return store.serials.versions
+
+
+@pytest.mark.parametrize("breaks_watch", [False, True], ids=["watched", "the watch breaks"])
+@pytest.mark.parametrize(("stored", "overtaken"), [(OURS, 1), (OURS - 1, 2)], ids=["a read", "a write"])
+def test_the_later_serial_is_adopted(stored, overtaken, breaks_watch):
+    assert settled(OvertakenStore(overtaken, breaks_watch), stored) == {ZONE: Version(DIGEST, THEIRS, True)}
+
+
+@pytest.mark.parametrize(("overtaken", "serial"), [(0, OURS), (3, THEIRS)], ids=["undisturbed", "overtaken"])
+def test_the_record_is_read_again_after_a_refused_commit(overtaken, serial):
+    assert settled(ContestedStore(overtaken), OURS - 1) == {ZONE: Version(DIGEST, serial, True)}

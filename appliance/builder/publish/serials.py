@@ -46,6 +46,7 @@ class Serials:
         self._store = store
         self._records: dict[int, tuple[Version | None, int]] = {}  # the store's records, each with its revision
         self._complete = False  # `_records` has all of the store's records
+        self._breaks = 0  # how often the watch has broken; a count, because two reads may overlap
         self._floors: dict[int, int] = {}
         self._fixed: Set[int] = frozenset()
 
@@ -54,7 +55,8 @@ class Serials:
         return not self._store or not self.versions or (self._complete and not any(self._unsettled()))
 
     def on_changes(self, changes: list[Change] | None) -> None:
-        self._complete &= changes is not None
+        if changes is None:
+            self._complete, self._breaks = False, self._breaks + 1
         for change in changes or ():
             self._note(change.key, change.value, change.revision if change.value is not None else 0)
 
@@ -153,10 +155,10 @@ class Serials:
 
     async def _read_all(self) -> None:
         if self._store and not self._complete:
-            before = dict(self._records)
+            before, breaks = dict(self._records), self._breaks
             reading = await read_one(self._store, self.prefix)
             meanwhile = self._noted_since(before)
-            self._records, self._complete = {}, True
+            self._records, self._complete = {}, self._breaks == breaks
             for key, value in reading.values.items():
                 self._note(key, value, reading.changed_at[key])
             self._records |= meanwhile
