@@ -9,17 +9,15 @@ from appliance.cli import render
 from appliance.cli.invocation import Command, Invocation, Result, print_note
 from appliance.config.load import find_state_dir
 from appliance.errors import OperatorError, join_errors
-from appliance.protocol.client import NotRunningError, call
+from appliance.protocol.client import CALL_SECONDS, NotRunningError, call
 from appliance.protocol.messages import Explanation, Question, ReloadReport, StatusReport
 from appliance.protocol.questions import make_question
 from appliance.system.logs import show_progress
 from shm.board.board import Board
 
-_TIMEOUT = 30
-
 
 async def _status(invocation: Invocation) -> Result:
-    report = await call(find_state_dir(invocation.origin), "Status", None, StatusReport, _TIMEOUT)
+    report = await call(find_state_dir(invocation.origin), "Status", None, StatusReport, CALL_SECONDS)
     return Result(report, render.status(report))
 
 
@@ -41,7 +39,7 @@ async def _show_builds(state_dir: Path) -> None:
     while sys.stderr.isatty():
         await asyncio.sleep(0.5)
         with contextlib.suppress(OperatorError):
-            sources = (await call(state_dir, "Status", None, StatusReport, _TIMEOUT)).sources
+            sources = (await call(state_dir, "Status", None, StatusReport, CALL_SECONDS)).sources
             builds = "; ".join(f"{each.source}: {each.progress}" for each in sources if each.progress)
             show_progress("building", builds or None)
 
@@ -65,7 +63,7 @@ async def explanation(invocation: Invocation, question: Question) -> Explanation
         await invocation.join_appliance(store_only=True)
     else:
         try:
-            return await call(find_state_dir(origin), "Explain", question, Explanation, _TIMEOUT + 10)
+            return await call(find_state_dir(origin), "Explain", question, Explanation, CALL_SECONDS + 10)
         except NotRunningError as error:
             if origin.path is None:
                 raise

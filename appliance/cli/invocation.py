@@ -14,15 +14,13 @@ from appliance.cli.running_store import ask_appliance, store_name, why_unread
 from appliance.config.load import Origin, find_state_dir, parse_config
 from appliance.config.schema import Config
 from appliance.errors import OperatorError
-from appliance.protocol.client import NotRunningError, call
+from appliance.protocol.client import CALL_SECONDS, NotRunningError, call
 from appliance.protocol.messages import ReloadReport, StoreChange
 from appliance.protocol.running_config import RunningConfig
 from appliance.store.back_end import open_store
 from appliance.store.interface import Store
 from appliance.store.layout import Layout, layout_of
 from appliance.system.logs import printable
-
-_TIMEOUT = 30
 
 
 class Result(NamedTuple):
@@ -82,7 +80,7 @@ class Invocation:
             return
         state_dir = find_state_dir(self.origin)
         try:
-            running = await ask_appliance(state_dir, _TIMEOUT)
+            running = await ask_appliance(state_dir, CALL_SECONDS)
         except NotRunningError:
             return
         except OperatorError:

@@ -17,6 +17,8 @@ from appliance.system.state_dir import advice_to_be_root, socket_address
 if TYPE_CHECKING:
     from grpclib.client import Channel
 
+CALL_SECONDS = 30  # how long a command waits for a call that builds nothing
+
 _Report = TypeVar("_Report")
 
 

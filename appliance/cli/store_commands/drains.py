@@ -6,19 +6,17 @@ from msgspec.structs import replace
 
 from appliance.cli.invocation import ChangeReport, Command, Invocation, Result, print_note
 from appliance.errors import OperatorError
-from appliance.protocol.client import NotRunningError, call
+from appliance.protocol.client import CALL_SECONDS, NotRunningError, call
 from appliance.protocol.messages import DrainEffects
 from appliance.sources.drains import Drainable
 from appliance.store.drains import set_drained
 from shm.manifest import Drains
 
-_TIMEOUT = 30
-
 
 async def _effects(invocation: Invocation, drains: Drains, new: Drainable) -> DrainEffects:
     """Ask the running appliance, which knows what is healthy. Without one, the local names are built here."""
     try:
-        return await call(invocation.config.server.state_dir, "DrainEffects", new, DrainEffects, _TIMEOUT)
+        return await call(invocation.config.server.state_dir, "DrainEffects", new, DrainEffects, CALL_SECONDS)
     except NotRunningError:
         from appliance.builder.offline import temporary_generation  # imported late, to keep the usual case quick
         from appliance.control.drain_effects import drain_effects

@@ -21,7 +21,7 @@ from appliance.store.interface import read_each
 from shm.primitives.rrset import AAAA, CNAME, DS, NS, A
 from shm.primitives.wire_names import MAX_WIRE, WILDCARD_LABEL, name_text, suffixes
 
-_TIMEOUT = 5
+_NOTE_SECONDS = 5  # a note is not worth a long wait
 _LOCAL_STAGES = ("local", "zone", "delegated", "route", "pattern")
 _BY_RULE = ("blocked", "rewritten")
 
@@ -81,7 +81,7 @@ async def removal_notes(invocation: Invocation, name: str, allows: bool) -> list
 
 
 async def _decide(invocation: Invocation, names: list[bytes]) -> list[Explanation]:
-    return await call(invocation.config.server.state_dir, "Decide", names, list[Explanation], _TIMEOUT)
+    return await call(invocation.config.server.state_dir, "Decide", names, list[Explanation], _NOTE_SECONDS)
 
 
 async def _ask(invocation: Invocation, names: list[bytes]) -> list[Explanation]:

@@ -8,14 +8,13 @@ from appliance.cli.invocation import Command, Invocation, Result, print_note
 from appliance.cli.store_commands.precedence import record_notes
 from appliance.config.zone_files import find_zones
 from appliance.errors import OperatorError
-from appliance.protocol.client import NotRunningError, call
+from appliance.protocol.client import CALL_SECONDS, NotRunningError, call
 from appliance.sources.records import data_text, owner_text, parse_data, record_line
 from appliance.sources.zones.record_types import type_name
 from appliance.store.callers import NotFoundError
 from appliance.store.records import Owner, Standing, StoredRecords, zone_standing
 from shm.primitives.wire_names import ROOT, name_text
 
-_TIMEOUT = 30
 _NAMES_AT_ONCE = 1000
 _ELSEWHERE = "in a zone's file, a host or the configuration"
 
@@ -31,7 +30,7 @@ async def _standing(invocation: Invocation) -> Standing:
     """Only a running appliance knows the records in files."""
     config, name = invocation.config, invocation.arguments.name
     try:
-        return await call(config.server.state_dir, "Standing", name, Standing, _TIMEOUT)
+        return await call(config.server.state_dir, "Standing", name, Standing, CALL_SECONDS)
     except NotRunningError:
         return zone_standing({bytes(zone.name): zone for zone in find_zones(config).zones}, name)
 
