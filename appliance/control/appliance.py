@@ -30,8 +30,8 @@ from appliance.control.zones.signing_status import SignedZones, log_troubles, si
 from appliance.control.zones.standings import standing_of
 from appliance.control.zones.zone_list import ZoneList
 from appliance.errors import OperatorError, join_errors
+from appliance.protocol.local_answers import local_records
 from appliance.protocol.messages import DrainEffects, Explanation, Filter, Pointer, Question, StatusReport, TailBatch
-from appliance.protocol.questions import query_for
 from appliance.recorder.settings import hints_of
 from appliance.sources.drains import Drainable, decode_drains, drains_key
 from appliance.store.interface import read_one
@@ -45,7 +45,7 @@ from shm.primitives.wire_names import name_text, reverse_name, suffixes
 from shm.segment import SegmentError
 from workers.answering.engine import Engine
 from workers.forwarding.answers import failure, key_of, make_query, read_reply
-from workers.transfers.relay_link import Relayed, Verdict
+from workers.transfers.relay_messages import Relayed, Verdict
 
 log = logging.getLogger(__name__)
 
@@ -150,13 +150,10 @@ class Appliance:
 
     def pointer_of(self, address: bytes) -> Pointer | None:
         """The name that local data gives an address. No upstream is asked."""
-        query = query_for(Question(reverse_name(address), PTR, ""))
-        reply, why = self.engine().look_up(query, bytes(16))
-        record = reply[len(query) :]
-        if why["stage"] not in ("pattern", "local") or not any(reply[6:8]) or int.from_bytes(record[2:4]) != PTR:
+        record = next(local_records(self.engine(), reverse_name(address), PTR, bytes(16)), None)
+        if not record or record.type != PTR:
             return None
-        name = record[12 : 12 + int.from_bytes(record[10:12])]
-        return Pointer(f"{name_text(name)}.", int.from_bytes(record[6:10]), why["stage"] == "pattern")
+        return Pointer(f"{name_text(record.rdata)}.", record.ttl, record.stage == "pattern")
 
     async def serve_change(self, key: str, revision: int) -> None:
         """Returns once every worker serves a change to the store."""

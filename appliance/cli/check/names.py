@@ -9,8 +9,7 @@ from appliance.builder.publish.publication import Served
 from appliance.cli.check.finding import Finding
 from appliance.config.schema import Route
 from appliance.control.health.checks import checks_of
-from appliance.protocol.messages import Question
-from appliance.protocol.questions import query_for
+from appliance.protocol.local_answers import local_records
 from shm.board.board import Board
 from shm.board.counters import CounterBlock
 from shm.names.entries import find_entries
@@ -38,13 +37,7 @@ def name_findings(segment_dir: SegmentDir, served: Served) -> Iterator[Finding]:
 
 def _local_ttl(engine: Engine, name: bytes, rtype: int) -> int | None:
     """Return the TTL of the name's local records of this type, or None if it has none."""
-    query = query_for(Question(name, rtype, ""))
-    trusted = engine.view.manifest.trusted  # only trusted clients are given the names outside the zones
-    reply, why = engine.look_up(query, trusted[0][0] if trusted else bytes(16))
-    record = reply[len(query) :]
-    if why["stage"] not in ("local", "route") or not any(reply[6:8]) or int.from_bytes(record[2:4]) != rtype:
-        return None
-    return int.from_bytes(record[6:10])
+    return next((each.ttl for each in local_records(engine, name, rtype) if each.type == rtype), None)
 
 
 def _name_servers(engine: Engine, segment_dir: SegmentDir, served: Served) -> Iterator[Finding]:
