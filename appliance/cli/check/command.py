@@ -11,6 +11,7 @@ from appliance.cli.check.finding import Finding
 from appliance.cli.check.machine import forward_findings, server_findings, xdp_findings
 from appliance.cli.check.names import name_findings
 from appliance.cli.check.routes import route_findings
+from appliance.cli.check.settings import settings_findings
 from appliance.cli.check.signing import signing_findings
 from appliance.cli.check.tls import certificate_findings, key_findings
 from appliance.cli.invocation import Command, Invocation, Result
@@ -24,7 +25,11 @@ from appliance.protocol.messages import CheckReport
 async def _check(invocation: Invocation) -> Result:
     await invocation.join_appliance(store_only=True)
     Access(invocation.config.admin)
-    findings = [*server_findings(invocation.config), *forward_findings(invocation.config)]
+    findings = [
+        *settings_findings(invocation.config),
+        *server_findings(invocation.config),
+        *forward_findings(invocation.config),
+    ]
     findings += [*key_findings(invocation.config), *unreadable_findings(invocation.config, invocation.origin.path)]
     findings += await xdp_findings(invocation.config)
     async with temporary_generation(invocation.config) as (segment_dir, served, feeds):

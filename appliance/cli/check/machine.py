@@ -25,11 +25,6 @@ def server_findings(config: Config) -> Iterator[Finding]:
         "server.query_log": server.query_log,
         "dnstap.to": Path(tap.address) if tap and tap.kind == "file" else None,
     }
-    if server.query_log and server.query_log == files["dnstap.to"]:
-        yield Finding("dnstap.to: that is the file of server.query_log", True)
-    for key, address in {"admin.listen": config.admin.listen, "admin.grpc": config.admin.grpc}.items():
-        if address and address.port == 53:
-            yield Finding(f'{key}: its port is 53, which is for DNS; give another, as in "127.0.0.1:8053"')
     nearest = next(path for path in (server.state_dir, *server.state_dir.parents) if os.path.lexists(path))
     if not nearest.is_dir():
         yield Finding(f"server.state_dir: {nearest} is not a directory", True)
