@@ -7,6 +7,7 @@ from urllib.parse import quote
 import pytest
 
 from tests.rig.admin import fetch
+from tests.rig.appliance import Appliance
 from tests.rig.machine import eventually, free_port
 
 TOKENS = {
@@ -70,7 +71,32 @@ def test_only_an_unconfined_token_may_write_and_only_from_the_page(site):
     assert (blocked(site), site.lookup("below.ad.test")) == (["ad.test"], ["0.0.0.0"])
     assert "through the status page: added a rule to block ad.test" in site.log
     assert act(site, {**action, "action": "allow"})[0] == 200
-    assert blocked(site) == site.report("allow", "list")["rules"] == []
+    assert site.report("explain", "ad.test")["stage"] == "allowed"
+
+
+def test_allow_and_block_decide_the_name_and_keep_the_operators_rules(appliance):
+    def press(action, name):
+        assert act(appliance, {"action": action, "name": name})[0] == 200
+        return appliance.report("explain", name)["stage"]
+
+    appliance.write("list", "||ads.test^")
+    start(appliance, '[[blocklist]]\nsource = "list"')
+    appliance.report("block", "add", "ads.test", "--ip", "192.0.2.77")
+    assert press("allow", "ads.test") == "allowed"
+    assert (press("block", "ads.test"), appliance.lookup("ads.test")) == ("blocked", ["192.0.2.77"])
+    appliance.report("allow", "add", "unlisted.test")
+    assert press("block", "unlisted.test") == "blocked"
+    appliance.write("rule", '{"name": "other.test"}')
+    appliance.report("store", "put", "/shardns/v1/allow/ads.test", appliance.directory / "rule")
+    assert press("allow", "ads.test") == "allowed"
+
+
+def test_block_changes_nothing_below_a_name_that_is_allowed(site):
+    for name in ("shop.test", "www.shop.test"):
+        site.report("allow", "add", name)
+    before = site.report("store", "list")
+    status, body = act(site, {"action": "block", "name": "www.shop.test"})
+    assert (status, "shardns allow remove shop.test" in body, site.report("store", "list")) == (400, True, before)
 
 
 @pytest.mark.parametrize(
@@ -123,6 +149,21 @@ def test_a_client_is_found_by_its_name_or_group_and_explained_in_that_group(appl
     for text in ("phone.lan", "kids", "*.a.test", "127.0.1.8"):
         assert [each["name"] for each in get(appliance, f"queries?search={text}")["queries"]] == ["www.a.test"]
     assert get(appliance, "explain?name=www.a.test&client=127.0.1.0&group=Kids&past=masked")["group"] == "Kids"
+
+
+@pytest.fixture(scope="module")
+def grouped(tmp_path_factory):
+    groups = {"Lan": ["10.0.0.0/9"], "servers": ["10.0.0.0/28", "10.200.0.0/28"], "local": ["127.0.0.1"]}
+    sections = "".join(f'[[group]]\nname = "{name}"\nclients = {json.dumps(each)}\n' for name, each in groups.items())
+    with Appliance(tmp_path_factory.mktemp("grouped")) as appliance:
+        yield start(appliance, f"[history]\n{sections}")
+
+
+def test_a_pause_ignores_the_case_of_a_groups_name(grouped):
+    assert act(grouped, {"action": "pause", "duration": "5m", "group": "lan"})[0] == 200
+    assert [each["group"] for each in grouped.status()["pauses"]] == ["Lan"]
+    assert act(grouped, {"action": "resume", "group": "LAN"})[0] == 200
+    assert grouped.status()["pauses"] == []
 
 
 def test_a_typo_in_the_configuration_hides_neither_the_status_nor_the_refused_reload(appliance):

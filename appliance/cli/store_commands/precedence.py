@@ -15,9 +15,10 @@ from appliance.protocol.client import call
 from appliance.protocol.messages import Explanation
 from appliance.sources.domain_names import parse_owner
 from appliance.sources.hosts import read_hosts
-from appliance.sources.lists.stored import StoredRule, decode_rule
+from appliance.sources.lists.stored import StoredRule
 from appliance.sources.zones.errors import sealed_cause
-from appliance.store.interface import read_each
+from appliance.store.interface import read_one
+from appliance.store.rules import rules_over
 from shm.primitives.rrset import AAAA, CNAME, DS, NS, A
 from shm.primitives.wire_names import MAX_WIRE, WILDCARD_LABEL, name_text, suffixes
 
@@ -117,18 +118,16 @@ async def _cause_without_lists(invocation: Invocation, name: bytes) -> str | Non
     zone = next((zones[suffix] for suffix in reversed(above) if suffix in zones), None)
     place = _configured_name(config, name) or (zone and not zone.fallthrough and f"zone {name_text(zone.name)}")
     host_key = layout.hosts + name_text(name)
-    allow_keys = [layout.allow + name_text(suffix) for suffix in reversed(above) if suffix != b"\0"]
     try:
-        host, *readings = await read_each(invocation.store, [host_key, *allow_keys])
+        host = await read_one(invocation.store, host_key)
+        allowing = await rules_over(invocation.store, layout.allow, name)
     except OperatorError:  # the rule is stored, so a note is no reason to fail
         return None
     if place or host.values:
         return f"local names come first, and {place or f'store:{host_key}'} answers"
-    for value in (value for reading in readings for value in reading.values.values()):
-        with contextlib.suppress(ValueError):
-            if not (rule := decode_rule(value)).exact or rule.name == name_text(name):
-                return f"the allow rule {'' if rule.exact else '*.'}{rule.name} in store:{layout.allow} wins"
-    return None
+    if not allowing:
+        return None
+    return f"the allow rule {'' if allowing[0].exact else '*.'}{allowing[0].name} in store:{layout.allow} wins"
 
 
 def _configured_name(config: Config, owner: bytes) -> str | None:

@@ -2,14 +2,12 @@
 
 import contextlib
 
-import msgspec
-
 from appliance.cli.invocation import Command, Invocation, Result, print_note
 from appliance.cli.store_commands.precedence import removal_notes, rule_notes
 from appliance.errors import OperatorError
 from appliance.sources.lists.stored import StoredRule, decode_rule
 from appliance.store.interface import StoreError, read_one
-from appliance.store.large_values import put_value
+from appliance.store.rules import put_rule, remove_rule
 from shm.primitives.rrset import MAX_ADDRESSES
 from shm.primitives.wire_names import address_text
 
@@ -41,8 +39,7 @@ async def _add(invocation: Invocation) -> Result:
     rule = StoredRule(arguments.name, arguments.exact, [address_text(each) for each in dict.fromkeys(arguments.ip)])
     if len(rule.addresses) > MAX_ADDRESSES:
         raise OperatorError(f"more than the limit of {MAX_ADDRESSES} addresses")
-    key = _prefix(invocation) + rule.name
-    revision = await put_value(invocation.store, invocation.layout, key, msgspec.json.encode(rule))
+    key, revision = await put_rule(invocation.store, invocation.layout, _prefix(invocation), rule)
     with contextlib.suppress(StoreError, ValueError):  # the earlier rule may be damaged, or compacted away by now
         for value in (await read_one(invocation.store, key, revision - 1)).values.values():
             _note_replacement(decode_rule(value), rule)
@@ -53,12 +50,11 @@ async def _add(invocation: Invocation) -> Result:
 
 
 async def _remove(invocation: Invocation) -> Result:
-    key = _prefix(invocation) + invocation.arguments.name
-    if not (await read_one(invocation.store, key)).values:
-        raise OperatorError(f"the store has no such rule for {invocation.arguments.name}")
-    revision = await put_value(invocation.store, invocation.layout, key, None)
-    result = await invocation.changed(key, revision, f"removed {invocation.arguments.name}")
-    for note in await removal_notes(invocation, invocation.arguments.name, _allows(invocation)):
+    name = invocation.arguments.name
+    if not (deletion := await remove_rule(invocation.store, invocation.layout, _prefix(invocation), name)):
+        raise OperatorError(f"the store has no such rule for {name}")
+    result = await invocation.changed(*deletion, f"removed {name}")
+    for note in await removal_notes(invocation, name, _allows(invocation)):
         print_note(note)
     return result
 

@@ -1,7 +1,6 @@
 """The changes that the page can make. They write what the commands of the same names do."""
 
 import logging
-import time
 
 import msgspec
 
@@ -11,12 +10,12 @@ from appliance.errors import OperatorError, quoted
 from appliance.sources.drains import Drainable
 from appliance.sources.lists.rules import parse_listed
 from appliance.sources.lists.stored import StoredRule
-from appliance.sources.pauses import StoredPause, pause_key, time_text
+from appliance.sources.pauses import time_text
 from appliance.store.callers import ConflictError
 from appliance.store.drains import set_drained
-from appliance.store.interface import read_one
-from appliance.store.large_values import put_value
 from appliance.store.layout import layout_of
+from appliance.store.pauses import end_pauses, group_named, start_pause
+from appliance.store.rules import put_rule, remove_rule, rules_over
 from shm.manifest import Drains
 from shm.primitives.wire_names import name_text
 
@@ -33,14 +32,28 @@ class Allow(Action):
     name: str
 
     async def carry_out(self, appliance: Backend) -> str:
-        return await _add_rule(appliance, self.name, "allow", "block")
+        """A block rule stays, with its addresses, since an allow rule wins over it."""
+        layout = layout_of(appliance.builder.plan.config)
+        return await _add_rule(appliance, _one_domain(self.name), "allow", layout.allow)
 
 
 class Block(Action):
     name: str
 
     async def carry_out(self, appliance: Backend) -> str:
-        return await _add_rule(appliance, self.name, "block", "allow")
+        """The name's own allow rule has to go, since it would win. One for a name above is not this button's."""
+        store, layout = appliance.builder.store, layout_of(appliance.builder.plan.config)
+        name = name_text(wire := _one_domain(self.name))
+        for rule in await rules_over(store, layout.allow, wire):
+            if rule.name != name:
+                raise OperatorError(
+                    f"{name} cannot be blocked while *.{rule.name} is allowed; run `shardns allow remove {rule.name}`"
+                )
+        done = await _add_rule(appliance, wire, "block", layout.block)
+        if deletion := await remove_rule(store, layout, layout.allow, name):
+            await _serve(appliance, *deletion)
+            done += "; removed its allow rule"
+        return done
 
 
 class Pause(Action):
@@ -48,23 +61,23 @@ class Pause(Action):
     group: str = ""
 
     async def carry_out(self, appliance: Backend) -> str:
-        config = appliance.builder.plan.config
-        if self.group and self.group not in (str(group.name) for group in config.group):
-            raise ValueError(f"no [[group]] has the name {quoted(self.group)}")
-        pause = StoredPause(round(time.time() + Duration(self.duration), 3), self.group)
-        await _put(appliance, pause_key(layout_of(config).pause, self.group), pause)
-        return f"paused blocking for {self.group or 'all clients'} until {time_text(pause.until)}"
+        store, config = appliance.builder.store, appliance.builder.plan.config
+        group = group_named(config, self.group or None)
+        pause, key, revision = await start_pause(store, layout_of(config), group, Duration(self.duration))
+        await _serve(appliance, key, revision)
+        return f"paused blocking for {group or 'all clients'} until {time_text(pause.until)}"
 
 
 class Resume(Action):
     group: str = ""
 
     async def carry_out(self, appliance: Backend) -> str:
-        prefix = layout_of(appliance.builder.plan.config).pause
-        for key in (await read_one(appliance.builder.store, prefix)).values:
-            if not self.group or key == pause_key(prefix, self.group):
-                await _put(appliance, key, None)
-        return f"ended the pause for {self.group}" if self.group else "ended all pauses"
+        store, config = appliance.builder.store, appliance.builder.plan.config
+        group = group_named(config, self.group or None)
+        _, deletions = await end_pauses(store, layout_of(config), group)
+        if deletions:
+            await _serve(appliance, *deletions[-1])
+        return f"ended the pause for {group}" if group else "ended all pauses"
 
 
 class Drain(Action):
@@ -105,28 +118,19 @@ async def act(appliance: Backend, body: bytes) -> str:
     return done
 
 
-async def _add_rule(appliance: Backend, text: str, kind: str, opposite: str) -> str:
-    """Each button undoes the other. A rule that is there already may have addresses, so it stays as it is."""
+def _one_domain(text: str) -> bytes:
     if text.startswith("*"):
         raise ValueError(f"{quoted(text)} is not the name of one domain")
-    name, layout = name_text(parse_listed(text)), layout_of(appliance.builder.plan.config)
-    keys = {"allow": layout.allow + name, "block": layout.block + name}
-    if await _has(appliance, keys[opposite]):
-        await _put(appliance, keys[opposite], None)
-        return f"removed the {opposite} rule for {name}"
-    if await _has(appliance, keys[kind]):
-        return f"the store has such a rule for {name} already"
-    await _put(appliance, keys[kind], StoredRule(name))
+    return parse_listed(text)
+
+
+async def _add_rule(appliance: Backend, wire: bytes, kind: str, prefix: str) -> str:
+    """A rule that is there already may have addresses or be exact, so it stays as it is."""
+    store, layout, name = appliance.builder.store, layout_of(appliance.builder.plan.config), name_text(wire)
+    if any(rule.name == name for rule in await rules_over(store, prefix, wire)):
+        return f"the store has a rule to {kind} {name} already"
+    await _serve(appliance, *await put_rule(store, layout, prefix, StoredRule(name)))
     return f"added a rule to {kind} {name} and the names below it"
-
-
-async def _has(appliance: Backend, key: str) -> bool:
-    return bool((await read_one(appliance.builder.store, key)).values)
-
-
-async def _put(appliance: Backend, key: str, value: msgspec.Struct | None) -> None:
-    builder, encoded = appliance.builder, None if value is None else msgspec.json.encode(value)
-    await _serve(appliance, key, await put_value(builder.store, layout_of(builder.plan.config), key, encoded))
 
 
 async def _serve(appliance: Backend, key: str, revision: int) -> None:
