@@ -159,6 +159,26 @@ def grouped(tmp_path_factory):
         yield start(appliance, f"[history]\n{sections}")
 
 
+@pytest.mark.parametrize(
+    ("client", "group", "stand_in"),
+    [
+        ("10.5.5.0", "Lan", "10.5.5.0"),
+        ("10.0.0.0", "Lan", "10.0.0.16"),
+        ("10.200.0.0", "servers", "10.200.0.0"),
+        ("10.200.0.0", "", "10.200.0.16"),
+        ("", "Lan", "10.0.0.16"),
+    ],
+)
+def test_a_masked_client_is_explained_in_its_group_and_network(grouped, client, group, stand_in):
+    report = get(grouped, f"explain?name=b.test&client={client}&group={group}&past=masked")
+    assert (report["client"], report["group"]) == (stand_in, group or None)
+
+
+def test_a_client_that_was_not_recorded_and_had_no_group_is_explained_in_none(grouped):
+    report = get(grouped, "explain?name=b.test&client=&group=&past=masked")
+    assert (report["group"], report["stage"]) == (None, "unknown")
+
+
 def test_a_pause_ignores_the_case_of_a_groups_name(grouped):
     assert act(grouped, {"action": "pause", "duration": "5m", "group": "lan"})[0] == 200
     assert [each["group"] for each in grouped.status()["pauses"]] == ["Lan"]

@@ -1,5 +1,6 @@
 """The routes of the admin port, and who may have them."""
 
+import asyncio
 import ipaddress
 from collections.abc import Awaitable, Callable
 from importlib.resources import files
@@ -10,7 +11,7 @@ import msgspec
 from appliance.control.web.actions import act
 from appliance.control.web.backend import Backend
 from appliance.control.web.http import Request, Response
-from appliance.control.web.metrics import MEDIA_TYPE, render_metrics
+from appliance.control.web.masked_clients import stand_in
 from appliance.control.web.past import Past
 from appliance.control.web.state import state_of
 from appliance.errors import OperatorError
@@ -18,7 +19,7 @@ from appliance.protocol.questions import parse_question
 from appliance.sources.record_names import escaped_name
 from appliance.store.callers import ConflictError
 from shm.manifest import id_digest
-from shm.primitives.wire_names import address_text, name_text
+from shm.primitives.wire_names import name_text
 
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; form-action 'none'; base-uri 'none'",
@@ -64,6 +65,8 @@ class Site:
         if refusal := self._refusal(request):
             return refusal
         if request.path == "/metrics":
+            from appliance.control.web.metrics import MEDIA_TYPE, render_metrics  # its libraries are slow to import
+
             return Response(200, render_metrics(self._appliance), MEDIA_TYPE)
         if route := self._page_routes.get(request.path):
             try:
@@ -107,18 +110,20 @@ class Site:
     async def _explain(self, request: Request) -> object:
         """A `past` query may have a `group`, one of whose ids its client may have given, and any bytes in its name.
 
-        If the history has masked its client, one of the group's stands in.
+        If the history has masked its client, an address of the same group stands in.
         """
         given = request.query
         name, is_past = given.get("name", ""), "past" in given
         question = parse_question("." if is_past else name, *map(given.get, ("type", "ecs", "client")))
         if is_past and name != ".":
             question.name = escaped_name(name.encode())
-        for group in self._appliance.builder.plan.config.group:
-            if group.ids and group.name == given.get("group"):
-                question.id_digest = id_digest(group.ids[0].encode())
-            elif group.clients and group.name == given.get("group") and given.get("past") == "masked":
-                question.client = address_text(group.clients[0][:-1])
+        config, group = self._appliance.builder.plan.config, given.get("group", "")
+        if ids := next((each.ids for each in config.group if each.name == group), None):
+            question.id_digest = id_digest(ids[0].encode())
+        elif given.get("past") == "masked":
+            masked = question.client if given.get("client") else None
+            if client := await asyncio.to_thread(stand_in, config, group, masked):
+                question.client = client
         return await self._appliance.explain(question)
 
     async def _act(self, request: Request) -> object:
