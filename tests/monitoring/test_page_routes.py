@@ -186,6 +186,20 @@ def test_a_pause_ignores_the_case_of_a_groups_name(grouped):
     assert grouped.status()["pauses"] == []
 
 
+def test_every_page_of_a_search_reads_its_text_in_the_same_way(grouped):
+    def found(more=""):
+        return [each["name"] for each in get(grouped, f"queries?search=local{more}")["queries"]]
+
+    grouped.ask("a.test")
+    eventually(lambda: found() == ["a.test"])
+    reading, until = get(grouped, "queries?search=local")["reading"], int(time.time() * 1000)
+    eventually(lambda: time.time() * 1000 > until + 50)
+    grouped.ask("local.test")
+    eventually(lambda: found() == ["local.test"])
+    assert found(f"&until={until + 1}") == found("&result=local") == []
+    assert found(f"&reading={reading}") == ["local.test", "a.test"]
+
+
 def test_a_typo_in_the_configuration_hides_neither_the_status_nor_the_refused_reload(appliance):
     start(appliance, "[history]")
     appliance.config.write_text(appliance.config.read_text() + "\nbad\n")

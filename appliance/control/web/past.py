@@ -21,7 +21,7 @@ from appliance.sources.domain_names import parse_domain
 from appliance.system.state_dir import history_path
 from shm.board.counters import BUCKET_SECONDS, RESULT_NAMES
 from shm.board.timeline import Minute
-from shm.primitives.wire_names import name_text
+from shm.primitives.wire_names import address_text, name_text
 
 _STEPS = {"day": (600, 144), "hour": (60, 60)}  # the seconds in each step of a plot, and the number of steps
 _MOST_QUERIES = 1000
@@ -68,7 +68,11 @@ class Past:
         return {**ranked, "hosts": self._hosts([client for client, _ in ranked["clients"]])}
 
     async def queries(self, given: Mapping[str, str]) -> object:
-        """The newest first. `search` is a client's address or network, or any part of a name."""
+        """The newest first. `search` is a client's address or network, or any part of a name.
+
+        The text may also be a client's name or a group's. The response says which `reading` of it was taken, and a
+        request that gives that back gets the same one, whatever has been asked for since.
+        """
         text, result = given.get("search", "").strip().lower(), given.get("result", "")
         if result not in ("", *RESULT_NAMES) or not (count := given.get("count", "50")).isdecimal():
             raise ValueError("no such result or count")
@@ -80,20 +84,33 @@ class Past:
             text = name_text(parse_domain(text))
         part = b"" if network else text.removeprefix("*").removesuffix(".").encode()
         search = Search(part=part, network=network, results=frozenset(filter(None, [result])), until=until)
-        for each in (search, *self._other_readings(search, text)):
-            work = partial(reader.newest, self._history(), each, min(max(int(count), 1), _MOST_QUERIES))
-            if batches := await asyncio.get_running_loop().run_in_executor(self._searches, work):
-                break
+        readings = {"text": search, **dict(self._other_readings(search, text))}
+        if (reading := given.get("reading", "")) not in readings:
+            reading = await self._first_with_queries(readings)
+        batches = await self._newest(readings[reading], min(max(int(count), 1), _MOST_QUERIES))
         found = [query for lines in batches for query in _LINES.decode_lines(lines)]
-        return {"queries": found[::-1], "hosts": self._hosts([each.client for each in found if each.client])}
+        hosts = self._hosts([each.client for each in found if each.client])
+        return {"queries": found[::-1], "hosts": hosts, "reading": reading if found else None}
 
-    def _other_readings(self, search: Search, text: str) -> Iterator[Search]:
+    async def _first_with_queries(self, readings: Mapping[str, Search]) -> str:
+        """The whole history decides, so that the time and the result that are wanted cannot change the reading."""
+        *earlier, last = readings
+        for name in earlier:
+            if await self._newest(replace(readings[name], results=frozenset(), until=None), 1):
+                return name
+        return last
+
+    async def _newest(self, search: Search, count: int) -> list[bytearray]:
+        work = partial(reader.newest, self._history(), search, count)
+        return await asyncio.get_running_loop().run_in_executor(self._searches, work)
+
+    def _other_readings(self, search: Search, text: str) -> Iterator[tuple[str, Search]]:
         """The list shows clients' names and groups, so people search for those too."""
         builder = self._appliance.builder
         for address in addresses_of(self._appliance.engine(), text)[:4] if search.part and builder.served else ():
-            yield replace(search, part=b"", network=(address, 8 * len(address)))
+            yield address_text(address), replace(search, part=b"", network=(address, 8 * len(address)))
         if any(group.name.casefold() == text for group in builder.plan.config.group):
-            yield replace(search, part=b"", group=text)
+            yield "group", replace(search, part=b"", group=text)
 
     def _path(self) -> Path | None:
         config = self._appliance.builder.plan.config

@@ -26,8 +26,9 @@ function explainPast(query) {
 }
 
 async function showQueries() {
-  const asked = wanted, began = performance.now(), { queries = [], hosts, error } = await get("queries", asked);
+  const asked = wanted, began = performance.now(), { queries = [], hosts, error, reading } = await get("queries", asked);
   if (asked !== wanted) return;
+  if (reading) asked.reading = reading; // so that more rows and later refreshes take the text in the same sense
   nextSearch = began + 20 * (performance.now() - began); // a search of the whole history is not repeated all the time
   table("recent", queries, [
     ["Name", (row) => button(row.name, () => explainPast(row), "link")],
