@@ -12,7 +12,11 @@ from appliance.recorder.chunks.maker import ChunkMaker
 from appliance.recorder.chunks.selection import Selection
 from appliance.recorder.destination import Destination
 
-_OWN_DESCRIPTORS = {"/dev/stdout": 1, "/dev/stderr": 2}  # under systemd they are sockets, which cannot be opened
+# Under systemd these are sockets, which cannot be opened, so their descriptors are used.
+OWN_DESCRIPTORS = {
+    **dict.fromkeys(("/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"), 1),
+    **dict.fromkeys(("/dev/stderr", "/dev/fd/2", "/proc/self/fd/2"), 2),
+}
 
 
 class QueryLog(Destination):
@@ -60,7 +64,7 @@ class QueryLog(Destination):
 
     def _open(self) -> int:
         flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK  # or opening a pipe with no reader would hang
-        own = _OWN_DESCRIPTORS.get(str(self._path))
+        own = OWN_DESCRIPTORS.get(str(self._path))
         return os.dup(own) if own and not self._path.is_file() else os.open(self._path, flags, 0o640)
 
     def _ends_with_a_line(self, size: int) -> bool:

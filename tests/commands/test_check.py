@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import socket
 import tempfile
 from pathlib import Path
@@ -75,6 +76,61 @@ def test_the_query_log_is_judged_for_the_user_that_serves(appliance):
         assert check(appliance, server='user = "nobody"') == (None, [f"user nobody cannot read {appliance.config}"])
         appliance.config.chmod(0o644)
         assert check(appliance, server='query_log = "state/queries"\nuser = "nobody"') == (None, [])
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as another user")
+def test_every_file_is_judged_for_the_owner_of_the_state_directory(appliance):
+    with tempfile.TemporaryDirectory() as name:
+        directory, zone = Path(name), "$TTL 60\n@ SOA ns. h 1 1 1 1 1\n@ NS ns.\n"
+        appliance.config = directory / "shardns.toml"
+        for folder, mode in {".": 0o755, "state": 0o700, "zones": 0o711, "log": 0o755}.items():
+            (directory / folder).mkdir(exist_ok=True)
+            (directory / folder).chmod(mode)
+        shutil.chown(directory / "state", "nobody")
+        for file, text in {"zones/b.test": zone, "zone": f"{zone}$INCLUDE outer", "outer": "$INCLUDE inner"}.items():
+            (directory / file).write_text(text)
+        (directory / "zones/b.test").chmod(0o600)
+        (directory / "inner").touch(0o600)
+        sections = f'{ZONE}file = "zone"\n[[zone]]\nfile = "zones/*"\n[dnstap]\nto = "file:state/tap"'
+        error, warnings = check(appliance, sections, 'query_log = "log/queries"')
+    assert (error, {each.replace(f"{name}/", "") for each in warnings}) == (
+        None,
+        {
+            "server.query_log: user nobody cannot write log/queries: the directory log is not writable",
+            *(f"user nobody cannot read {file}" for file in ("zones", "zones/b.test", "inner")),
+        },
+    )
+
+
+@pytest.mark.parametrize(
+    ("server", "is_doubted"),
+    [
+        ('query_log = "/dev/fd/1"', False),
+        ('query_log = "/dev/fd/7"', True),
+        ('[dnstap]\nto = "file:/dev/stdout"', True),
+    ],
+)
+def test_only_the_query_log_is_sure_to_reach_standard_output(appliance, server, is_doubted):
+    error, warnings = check(appliance, server=server)
+    assert (error, ["systemd" in each for each in warnings]) == (None, [True] * is_doubted)
+
+
+@pytest.mark.parametrize(
+    ("listen", "trusted", "forwards", "is_open"),
+    [
+        ("0.0.0.0", ["0.0.0.0/0"], True, True),
+        ("[::]", ["0.0.0.0/1", "128.0.0.0/1"], True, True),
+        ("[2001:db8::1]", ["::/0"], True, True),
+        ("192.0.2.1", ["::/0", "10.0.0.0/8"], True, False),
+        ("127.0.0.1", ["0.0.0.0/0", "::/0"], True, False),
+        ("0.0.0.0", ["0.0.0.0/0"], False, False),
+    ],
+)
+def test_an_open_resolver_is_a_warning(appliance, listen, trusted, forwards, is_open):
+    forward = '[forward]\nupstreams = ["127.0.0.2"]' * forwards
+    appliance.configure(forward, f"trusted = {json.dumps(trusted)}", hosts=[listen])
+    report = appliance.report("check")
+    assert (report["ok"], any("open resolver" in each for each in report["warnings"])) == (True, is_open)
 
 
 @pytest.mark.parametrize(

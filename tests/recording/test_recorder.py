@@ -131,11 +131,12 @@ def test_a_recorder_that_ends_while_a_pipe_is_full_tears_no_line(appliance):
             names.add(json.loads(next(reader))["name"])
 
 
-def test_the_query_log_can_go_to_a_standard_output_that_is_a_socket(appliance):
+@pytest.mark.parametrize("path", ["/dev/stdout", "/dev/fd/1"])
+def test_the_query_log_can_go_to_a_standard_output_that_is_a_socket(appliance, path):
     journal, output = socket.socketpair()
     with journal, output, journal.makefile() as lines:
         journal.settimeout(30)
-        appliance.configure(server='query_log = "/dev/stdout"', workers=1)
+        appliance.configure(server=f'query_log = "{path}"', workers=1)
         appliance.spawn(stdout=output)
         eventually(lambda: "ready on" in appliance.log)
         appliance.ask("a.test")

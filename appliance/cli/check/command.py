@@ -13,7 +13,7 @@ from appliance.cli.check.names import name_findings
 from appliance.cli.check.routes import route_findings
 from appliance.cli.check.settings import settings_findings
 from appliance.cli.check.signing import signing_findings
-from appliance.cli.check.tls import certificate_findings, key_findings
+from appliance.cli.check.tls import certificate_findings
 from appliance.cli.invocation import Command, Invocation, Result
 from appliance.config.load import SYSTEM_FILE
 from appliance.control.api.access import Access
@@ -30,7 +30,7 @@ async def _check(invocation: Invocation) -> Result:
         *server_findings(invocation.config),
         *forward_findings(invocation.config),
     ]
-    findings += [*key_findings(invocation.config), *unreadable_findings(invocation.config, invocation.origin.path)]
+    findings += unreadable_findings(invocation.config, invocation.origin.path)
     findings += await xdp_findings(invocation.config)
     async with temporary_generation(invocation.config) as (segment_dir, served, feeds):
         findings += [*_origin_findings(invocation, served), *name_findings(segment_dir, served)]

@@ -7,15 +7,16 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from appliance.cli.check.file_access import may
+from appliance.cli.check.file_access import is_provided_by_unit, may, service_user
 from appliance.cli.check.finding import Finding
 from appliance.config.schema import Config
 from appliance.errors import OperatorError
 from appliance.protocol.client import call
 from appliance.protocol.messages import StatusReport
+from appliance.recorder.query_log import OWN_DESCRIPTORS
 
 _STATUS_SECONDS = 5
-_OWN_DESCRIPTORS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/")  # these differ for `serve`
+_DESCRIPTOR_PATHS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/")  # these differ for `serve`
 
 
 def server_findings(config: Config) -> Iterator[Finding]:
@@ -41,20 +42,35 @@ def server_findings(config: Config) -> Iterator[Finding]:
         unjudged = "".join(f", or check that it can write {path}" for path in files.values() if path)
         yield Finding(f"server.user: only root can become {user.pw_name}{unjudged}")
         return
-    who = f"user {user.pw_name}" if user else "this user"
+    owner = None if server.user else service_user(server)
     for key, path in files.items():
-        try:
-            is_judged = path and not str(path).startswith(_OWN_DESCRIPTORS)
-            if path and is_judged and (cause := _why_unwritable(path, server.state_dir, user)):
-                yield Finding(f"{key}: {who} cannot write {path}: {cause}", True)
-        except OSError as error:
-            yield Finding(f"{key}: cannot tell whether {who} can write it: {error.strerror}")
+        if path and not (key == "server.query_log" and str(path) in OWN_DESCRIPTORS):
+            yield from _sink_findings(key, path, server.state_dir, user, owner)
     if tap and tap.kind == "unix":
         with contextlib.suppress(OSError):
             if not Path(tap.address).is_socket():
                 yield Finding(f"dnstap.to: there is no socket at {tap.address}; start the collector")
-            elif not may(Path(tap.address), os.W_OK, user):
-                yield Finding(f"dnstap.to: {who} cannot write to the socket {tap.address}")
+            elif not may(Path(tap.address), os.W_OK, user or owner):
+                yield Finding(f"dnstap.to: {_who(user or owner)} cannot write to the socket {tap.address}")
+
+
+def _who(user: pwd.struct_passwd | None) -> str:
+    return f"user {user.pw_name}" if user else "this user"
+
+
+def _sink_findings(
+    key: str, path: Path, state_dir: Path, user: pwd.struct_passwd | None, owner: pwd.struct_passwd | None
+) -> Iterator[Finding]:
+    """`owner` is who seems to run the service when no user is configured. That is a guess, so it gives no error."""
+    try:
+        if str(path).startswith(_DESCRIPTOR_PATHS):
+            yield Finding(f"{key}: {path} is a descriptor, which the service cannot open under systemd; name a file")
+        elif cause := _why_unwritable(path, state_dir, user):
+            yield Finding(f"{key}: {_who(user)} cannot write {path}: {cause}", True)
+        elif owner and not is_provided_by_unit(path) and (cause := _why_unwritable(path, state_dir, owner)):
+            yield Finding(f"{key}: {_who(owner)} cannot write {path}: {cause}")
+    except OSError as error:
+        yield Finding(f"{key}: cannot tell whether {_who(user)} can write it: {error.strerror}")
 
 
 def _why_unwritable(log: Path, state_dir: Path, user: pwd.struct_passwd | None) -> str | None:

@@ -1,27 +1,13 @@
 """What `check` finds in the listeners' certificate, beyond what would keep it from being served."""
 
-import contextlib
-import os
 from collections.abc import Iterator
 
 from appliance.builder.plan.discovery import discovery_target
 from appliance.builder.publish.publication import Served
-from appliance.cli.check.file_access import may, service_user
 from appliance.cli.check.finding import Finding
-from appliance.config.schema import Config
 from appliance.errors import quoted
 from appliance.sources.certificate_dates import wrong_dates
 from shm.board.counters import Transport
-
-
-def key_findings(config: Config) -> Iterator[Finding]:
-    """Find the files of `[tls]` that the service cannot read. Like `server_findings`, this changes the user."""
-    if not config.tls or not (user := service_user(config.server)):
-        return
-    for key, path in (("cert", config.tls.cert), ("key", config.tls.key)):
-        with contextlib.suppress(OSError):
-            if path and path.exists() and not may(path, os.R_OK, user):
-                yield Finding(f"tls.{key}: user {user.pw_name} cannot read {path}", True)
 
 
 def certificate_findings(served: Served) -> Iterator[Finding]:
