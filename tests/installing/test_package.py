@@ -44,6 +44,7 @@ def test_it_starts_is_upgraded_without_losing_a_query_and_is_removed(tmp_path, p
     (tmp_path / "questions").write_text("a.test A\n")
     with Network(tmp_path, "192.168.1.1/24") as network:
         server = network.machine("server", "192.168.1.2/24").upload(package)
+        server.run("groupadd --system shardns")  # as an operator does to give it a secret before installing
         server.run("dpkg --path-include='/usr/share/*' -i shardns_*.deb")
         assert (server.run("systemctl is-enabled shardns"), status(server)["ready"]) == ("enabled\n", True)
         assert server.run("dig +short @127.0.0.1 localhost") == "127.0.0.1\n"
