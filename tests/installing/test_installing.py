@@ -34,9 +34,11 @@ def assert_portable(build_log, source):
 
 
 def assert_complete(prefix, source):
-    wanted = [*source.glob("appliance/control/web/static/*"), *source.glob("appliance/api/*.proto")]
-    for path in wanted:
-        assert (packages_in(prefix) / path.relative_to(source)).read_bytes() == path.read_bytes()
+    for pattern in ("appliance/control/web/static/*", "appliance/api/*.proto"):
+        wanted = list(source.glob(pattern))
+        assert wanted, f"{pattern} matches nothing in {source}"
+        for path in wanted:
+            assert (packages_in(prefix) / path.relative_to(source)).read_bytes() == path.read_bytes()
 
 
 def assert_serves(prefix, examples, monkeypatch):

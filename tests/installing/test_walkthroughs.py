@@ -23,6 +23,7 @@ def steps_of(name):
     page = (ROOT / f"docs/walkthrough-{name}.md").read_text()
     for heading, body in re.findall(r"^```(.*?)\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
         if heading == "console":
+            assert re.match(r"[\w,]+[#$] ", body), f"this block does not begin with a host's prompt:\n{body}"
             for hosts, command, lines in re.findall(
                 r"^([\w,]+)[#$] (.*)\n((?:(?![\w,]+[#$] ).*\n)*)", body, re.MULTILINE
             ):
@@ -52,7 +53,9 @@ def type_in(host, command, expected):
 
 
 def follow(name, hosts, after=lambda _: None):
-    for names, step, lines in steps_of(name):
+    steps = list(steps_of(name))
+    assert any(lines and isinstance(lines, list) for _, _, lines in steps), f"{name}: no command shows its output"
+    for names, step, lines in steps:
         for host in map(hosts.get, names):
             if isinstance(lines, str):
                 host.write(step.removeprefix(">>"), lines, ">>" if step.startswith(">>") else ">")

@@ -35,7 +35,8 @@ partner = ["{_PARTNER}."]
 
 
 def is_far_from(count, total, share):
-    return abs(count - share * total) > 7 * (total * share * (1 - share)) ** 0.5  # seven standard deviations
+    """Whether the count is seven standard deviations from its share, or there are no samples to tell by."""
+    return not total or abs(count - share * total) > 7 * (total * share * (1 - share)) ** 0.5
 
 
 class Places:
