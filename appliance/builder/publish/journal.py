@@ -1,13 +1,13 @@
 """Adding each generation to the journal, which shm/names/journal.py describes, and keeping that bounded."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import NamedTuple
 
 from appliance.builder.compile.build_record import Built
 from appliance.builder.compile.common_formats import JOURNAL
 from appliance.builder.compile.segment_dir import SegmentDir
-from appliance.builder.publish.serials import Version
+from appliance.builder.publish.serials import Version, is_ahead
 from shm.names.changes import changed_nodes
 from shm.names.journal import FORMAT, MAX_NAMES, Step
 from shm.names.table import NameTable
@@ -29,6 +29,9 @@ async def extend_journal(segment_dir: SegmentDir, segments: list[str], old: Cont
     """Returns the journal's segments once it has the step from `old` to `new`. Too large a step leaves it empty."""
     if not all(map(segment_dir.size, segments)):
         segments = []
+    moved = (zone for zone, each in new.versions.items() if each != old.versions.get(zone))
+    if restarted := {zone for zone in moved if _starts_afresh(old.versions.get(zone), new.versions[zone])}:
+        segments = [await asyncio.to_thread(_without, segment_dir, segment, restarted) for segment in segments]
     changed = {
         zone: each
         for zone, each in old.versions.items()
@@ -47,7 +50,26 @@ def _is_unambiguous(old: Version, new: Version | None) -> bool:
 
     A fixed serial stays when the content changes, as when a host is laid over a secondary zone.
     """
-    return old.shared and (new is None or new.serial % 2**32 != old.serial % 2**32)
+    return old.shared and new is not None and is_ahead(new.serial, old.serial)
+
+
+def _starts_afresh(old: Version | None, new: Version) -> bool:
+    """Return whether the zone's serials in the journal are void.
+
+    They may come again with other content. The journal also lacks what changed in the zone while it was not served.
+    """
+    return old is None or not (is_ahead(new.serial, old.serial) or (new.serial - old.serial) % 2**32 == 0)
+
+
+def _without(segment_dir: SegmentDir, segment: str, zones: Set[int]) -> str:
+    """Returns a segment with the same steps, which has no serials of these zones."""
+    steps = segment_dir.open(segment).head(list[Step])
+    if all(step.serials.keys().isdisjoint(zones) for step in steps):
+        return segment
+    kept = [Step({zone: step.serials[zone] for zone in step.serials.keys() - zones}, step.nodes) for step in steps]
+    path = segment_dir.new_path(JOURNAL)
+    write_segment(path, FORMAT, kept)
+    return path.name
 
 
 def _append(

@@ -6,7 +6,7 @@ It never writes in response to another appliance's write, so two that hold diffe
 other. While the store is out of reach it raises its own serial, and settles with the others later.
 
 The serial of a zone that arrives signed is *fixed*: it is always the file's, which a signature covers. So is
-that of a secondary zone.
+that of a secondary zone. A fixed serial is *ambiguous* if secondaries may hold different contents under it.
 """
 
 import asyncio
@@ -24,12 +24,14 @@ from appliance.store.interface import Change, Store, StoreError, read_each, read
 _BATCH = 100  # etcd takes 128 operations in a transaction
 _SETTLED_AT_ONCE = 100 * _BATCH  # many, because finding the unsettled zones takes a pass over all zones
 _STORE_TIMEOUT = 0.25  # how long a change waits for the store; a zone with no serial yet waits as long as it takes
+# An ambiguous serial has its content's digest with these bits inverted, so it rises if it ever stops being fixed.
+_AMBIGUOUS = 2**64 - 1
 
 
 class Version(NamedTuple):
     digest: int
     serial: int
-    shared: bool  # the store has, or has had, this serial; if it is fixed, no other content has had it
+    shared: bool  # the store has, or has had, this serial; if it is fixed, it is not ambiguous
 
 
 class _Record(msgspec.Struct, frozen=True):
@@ -123,8 +125,8 @@ class Serials:
                 if theirs and theirs.digest == digests[zone] and theirs.serial >= least:
                     settled[zone] = theirs
                 elif len(proposals) < _BATCH:
-                    is_ahead = own and own.digest == digests[zone] and (not theirs or theirs.serial < own.serial)
-                    serial = least if is_ahead else self._next(zone, theirs)
+                    keeps_own = own and own.digest == digests[zone] and (not theirs or theirs.serial < own.serial)
+                    serial = least if keeps_own else self._next(zone, theirs)
                     proposals[zone] = Version(digests[zone], serial, True)
             if not proposals or await self._write(proposals):
                 settled |= proposals
@@ -178,8 +180,7 @@ class Serials:
         if not earlier:
             return floor
         last = max(earlier)
-        lead = (floor - last) % 2**32
-        return last + (lead if 0 < lead < 2**31 else 1)
+        return last + ((floor - last) % 2**32 if is_ahead(floor, last) else 1)
 
     def _note(self, key: str, value: bytes | None, revision: int) -> None:
         with contextlib.suppress(ValueError):  # a key that is not ours
@@ -191,7 +192,17 @@ class Serials:
 
 
 def _fixed(before: Version | None, digest: int, serial: int) -> Version:
-    is_reused = (
-        before is not None and before.serial % 2**32 == serial and (before.digest != digest or not before.shared)
-    )
-    return Version(digest, serial, not is_reused)
+    """Only a serial that we have seen the zone rise to is known to be new.
+
+    A zone without a version `before` may have been served with this serial already. It may have expired, or have been
+    out of the configuration, or the state directory may have been lost.
+    """
+    version = Version(digest, serial, True)
+    if before and (before == version or is_ahead(serial, before.serial)):
+        return version
+    return Version(digest ^ _AMBIGUOUS, serial, False)
+
+
+def is_ahead(serial: int, other: int) -> bool:
+    """Compares as RFC 1982 does."""
+    return 0 < (serial - other) % 2**32 < 2**31
