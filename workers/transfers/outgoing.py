@@ -1,8 +1,10 @@
 """Answering a secondary: AXFR (RFC 5936), IXFR (RFC 1995) and TSIG (RFC 8945)."""
 
+import contextlib
 import logging
 import struct
 from collections.abc import Generator, Iterable
+from functools import partial
 from itertools import chain
 
 import dns.edns
@@ -31,6 +33,7 @@ log = logging.getLogger(__name__)
 
 MAX_TRANSFERS = 16  # at a time, in each worker
 _MESSAGE_BYTES = 60000  # of records, which leaves room for the question and a TSIG
+_STREAM_BYTES = 65535
 _OPT = struct.pack(">BHHIH", 0, dns.rdatatype.OPT, 1232, 0, 0)
 _KEPT_OPTIONS = (dns.edns.ECS, dns.edns.NSID, dns.edns.COOKIE)  # of a signed query; the others are about the transport
 _SIGNED_ONLINE = "it is signed online, and a secondary cannot sign for us; transfer.allow_unsigned sends it unsigned"
@@ -56,7 +59,7 @@ class OutgoingTransfers:
         elif query.question[0].rdtype not in (dns.rdatatype.AXFR, dns.rdatatype.IXFR):
             yield self._signed_answer(query, client, stream)
         elif stream and self._transfers >= MAX_TRANSFERS:
-            yield self._refusal(query, client, dns.rcode.SERVFAIL, "too many are running")
+            yield self._refusal(query, client, stream, dns.rcode.SERVFAIL, "too many are running")
         else:
             self._transfers += 1
             try:
@@ -67,26 +70,29 @@ class OutgoingTransfers:
     def _transfer(self, query: dns.message.Message, client: bytes, stream: bool) -> Messages:
         view, question = self._engine.view, query.question[0]
         zone = ZoneContents(view, self._board, question.name.to_digestable())
+        refusal = partial(self._refusal, query, client, stream)
         if cause := _why_denied(view.manifest.transfers, zone, query, client):
-            yield self._refusal(query, client, dns.rcode.REFUSED, cause)
+            yield refusal(dns.rcode.REFUSED, cause)
         elif not zone.soa and any(role == Role.UNAVAILABLE for role, *_ in zone.rrsets_of(zone.apex)):
-            yield self._refusal(query, client, dns.rcode.SERVFAIL, "it has no copy from its primaries")
+            yield refusal(dns.rcode.SERVFAIL, "it has no copy from its primaries")
         elif not zone.soa or question.rdclass != dns.rdataclass.IN:
-            yield self._refusal(query, client, dns.rcode.NOTAUTH, "there is no such zone")
+            yield refusal(dns.rcode.NOTAUTH, "there is no such zone")
         elif zone.is_signed_online and not view.manifest.transfers.allows_unsigned:
-            yield self._refusal(query, client, dns.rcode.REFUSED, _SIGNED_ONLINE, is_told=True)
+            yield refusal(dns.rcode.REFUSED, _SIGNED_ONLINE, is_told=True)
         elif view.manifest.lacks_names:
-            yield self._refusal(query, client, dns.rcode.SERVFAIL, "a source of names has never been read")
+            yield refusal(dns.rcode.SERVFAIL, "a source of names has never been read")
         elif question.rdtype == dns.rdatatype.IXFR and (not stream or _is_current(query, zone.soa)):
             self._engine.count_secondary(question.rdtype, dns.rcode.NOERROR)
-            yield from _messages(query, [zone.encode(zone.soa)])
+            (wire,) = filter(None, _messages(query, [zone.encode(zone.soa)]))
+            limit = _limit(query, stream)
+            yield wire if len(wire) <= limit else _truncated(_response_to(query, stream), limit)
         elif not stream:
-            yield self._refusal(query, client, dns.rcode.REFUSED, "it needs TCP or TLS")
+            yield refusal(dns.rcode.REFUSED, "it needs TCP or TLS")
         else:
             try:
                 yield from zone.find_blocks(view.manifest.transfers.max_addresses)
             except TooLargeError as error:
-                yield self._refusal(query, client, dns.rcode.REFUSED, str(error))
+                yield refusal(dns.rcode.REFUSED, str(error))
                 return
             self._engine.count_secondary(question.rdtype, dns.rcode.NOERROR)
             theirs, soa = _serial_in(query), [zone.encode(zone.soa)]
@@ -102,7 +108,7 @@ class OutgoingTransfers:
 
     def _signed_answer(self, query: dns.message.Message, client: bytes, stream: bool) -> bytes:
         """Answer a signed query that is not a transfer. Only local data is used."""
-        response, question = dns.message.make_response(query, our_payload=1232), query.question[0]
+        response, question = _response_to(query, stream), query.question[0]
         plain = dns.message.make_query(question.name, question.rdtype, question.rdclass, flags=0)
         if query.edns >= 0:
             plain.use_edns(0, query.ednsflags, options=[each for each in query.options if each.otype in _KEPT_OPTIONS])
@@ -111,25 +117,59 @@ class OutgoingTransfers:
             reply = dns.message.from_wire(wire)
             response.use_edns(reply.edns, reply.ednsflags, 1232, options=list(reply.options), pad=response.pad)
             response.set_rcode(reply.rcode())
-            response.flags |= reply.flags & dns.flags.AA
+            response.flags |= reply.flags & (dns.flags.AA | dns.flags.TC)
             response.answer, response.authority, response.additional = reply.sections[1:]
         else:
             response.set_rcode(dns.rcode.REFUSED)
-        return self._counted(response, 65535 if stream else min(max(query.payload, 512), 1232))
+        return self._counted(response, _limit(query, stream))
 
     def _refusal(
-        self, query: dns.message.Message, client: bytes, rcode: dns.rcode.Rcode, cause: str, is_told: bool = False
+        self,
+        query: dns.message.Message,
+        client: bytes,
+        stream: bool,
+        rcode: dns.rcode.Rcode,
+        cause: str,
+        is_told: bool = False,
     ) -> bytes:
         log.warning("refused a transfer of %s to %s: %s", query.question[0].name, client_text(client), cause)
-        response = dns.message.make_response(query, our_payload=1232)
+        response = _response_to(query, stream)
         response.set_rcode(rcode)
         if is_told and query.edns >= 0:
-            response.use_edns(payload=1232, options=[dns.edns.EDEOption(dns.edns.EDECode.NOT_SUPPORTED, cause)])
-        return self._counted(response)
+            error = dns.edns.EDEOption(dns.edns.EDECode.NOT_SUPPORTED, cause)
+            response.use_edns(payload=1232, options=[error], pad=response.pad)
+        return self._counted(response, _limit(query, stream))
 
-    def _counted(self, response: dns.message.Message, limit: int = 65535) -> bytes:
+    def _counted(self, response: dns.message.Message, limit: int) -> bytes:
         self._engine.count_secondary(response.question[0].rdtype, response.rcode())
-        return response.to_wire(max_size=limit, prefer_truncation=True, want_shuffle=False)
+        return _fitted(response, limit)
+
+
+def _response_to(query: dns.message.Message, stream: bool) -> dns.message.Message:
+    """A datagram is not encrypted, so it is never padded (RFC 7830 section 6)."""
+    return dns.message.make_response(query, our_payload=1232, pad=None if stream else 0)
+
+
+def _limit(query: dns.message.Message, stream: bool) -> int:
+    return _STREAM_BYTES if stream else min(max(query.payload, 512), 1232)
+
+
+def _fitted(response: dns.message.Message, limit: int) -> bytes:
+    """Return the whole response, without its padding if there is no room for that, or else a truncated one."""
+    for pad in (response.pad, 0) if response.pad else (0,):
+        response.pad = pad
+        with contextlib.suppress(dns.exception.TooBig, ValueError):  # the latter if the OPT and TSIG alone are too big
+            return response.to_wire(max_size=limit, want_shuffle=False)
+    return _truncated(response, limit)
+
+
+def _truncated(response: dns.message.Message, limit: int) -> bytes:
+    """Like the engine's, it has no records. The server's identity is left out too, since it may be long."""
+    response.flags |= dns.flags.TC
+    response.answer, response.authority, response.additional = [], [], []
+    options = [each for each in response.options if each.otype != dns.edns.NSID]
+    response.use_edns(response.edns, response.ednsflags, 1232, options=options)
+    return response.to_wire(max_size=limit, prefer_truncation=True)
 
 
 def _why_denied(transfers: Transfers, zone: ZoneContents, query: dns.message.Message, client: bytes) -> str | None:
