@@ -179,7 +179,7 @@ class Manifest(msgspec.Struct, frozen=True):
     ns: bytes
     block_soa: bytes
     when_all_down: WhenAllDown
-    lacks_names: bool  # a source of local names has never been read, so zones must deny nothing
+    lacks_names: bool  # a source of local names has never been read; `unread_types` says what it may add
     trusted: Ranges
     forwarding: Forwarding | None
     sets: list[SetEntry]
@@ -205,6 +205,9 @@ class Manifest(msgspec.Struct, frozen=True):
     primaries: Ranges = []  # the addresses that may send NOTIFY for some zone
     max_answers: int = 0  # of a host; 0 for all
     drains: Drains = msgspec.field(default_factory=Drains)
+    # With `lacks_names`, the types of records that the unread sources may add to the zones that are served. Each is
+    # below 64, and None stands for all types.
+    unread_types: list[int] | None = None
 
 
 def id_digest(lower_case_id: bytes) -> int:

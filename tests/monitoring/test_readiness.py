@@ -7,7 +7,7 @@ from tests.rig.machine import eventually, free_port
 from tests.rig.web import response, web_server
 
 
-def test_a_zone_denies_nothing_and_makes_up_nothing_while_a_source_has_never_been_read(appliance):
+def test_a_zone_whose_file_has_never_been_read_fails_alone(appliance):
     def answers(zone):
         asked = [(zone, "MX"), (zone, "SOA"), (f"www.{zone}", "A"), (f"www.{zone}", "AAAA"), (f"none.{zone}", "A")]
         return ["found" if isinstance(each := appliance.lookup(*question), list) else each for question in asked]
@@ -17,7 +17,8 @@ def test_a_zone_denies_nothing_and_makes_up_nothing_while_a_source_has_never_bee
     appliance.configure(f'[hosts]\nsources = ["hosts"]\n{zones}', workers=1)
     assert appliance.run("reload").returncode == 1
     assert answers("late.test") == 5 * ["SERVFAIL"]
-    assert answers("other.test") == ["SERVFAIL", "found", "found", "SERVFAIL", "SERVFAIL"]
+    assert answers("other.test") == ["NODATA", "found", "found", "NODATA", "NXDOMAIN"]
+    assert not appliance.status()["ready"]
     appliance.write("zone", "$TTL 60\n@ SOA ns h 1 1 1 1 1\n@ NS ns.test.\n@ MX 1 mail.test.\n")
     appliance.report("store", "put", "/zone", appliance.directory / "zone")
     assert answers("late.test") == ["found", "found", "found", "NODATA", "NXDOMAIN"]

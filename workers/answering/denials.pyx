@@ -2,7 +2,7 @@
 
 from libc.stdint cimport uint64_t
 
-from shm.names.table cimport OPEN_ZONE, OWN, ZONE, ZONE_ID, find_rrset
+from shm.names.table cimport OPEN_ZONE, OWN, UNAVAILABLE, ZONE, ZONE_ID, find_rrset
 from shm.primitives cimport codes
 from shm.primitives.cursor cimport Cursor, cursor_over, take_u16, take_u64
 from shm.primitives.records cimport Records
@@ -27,7 +27,7 @@ cdef void put_denial(Context* context, Exchange* exchange, const Lookup* found) 
     if depth < 0:
         put_negative_soa(&exchange.reply, exchange.subject_offset, &soa)
         return
-    if context.generation.lacks_names and found.pattern_apex < 0:  # resolvers would cache a denial without retrying
+    if may_be_untrue(context, exchange, found):  # resolvers would cache a denial without retrying
         exchange.reply.rcode, exchange.reply.extended_error = codes.RCODE_SERVFAIL, codes.EXTENDED_NOT_READY
         return
     if found.signs == ONLINE and exchange.query.qtype in (codes.TYPE_NSEC, codes.TYPE_RRSIG):
@@ -42,6 +42,20 @@ cdef void put_denial(Context* context, Exchange* exchange, const Lookup* found) 
         prove_denial(context, exchange, found)
     elif found.signs == ONLINE:
         put_own_nsec(context, exchange, found, AUTHORITY, negative_ttl(&soa))
+
+
+cdef inline bint may_be_untrue(const Context* context, const Exchange* exchange, const Lookup* found) noexcept nogil:
+    """Return whether a source that has not been read could add what a zone is about to deny."""
+    cdef uint64_t types = context.generation.unread_types
+    cdef int qtype = exchange.query.qtype
+    if found.pattern_apex >= 0 or found.signing.mode == FROM_FILE:
+        return False
+    if found.apex.node.roles & UNAVAILABLE:
+        return True
+    # An NSEC record denies every type that it does not list (RFC 8198).
+    if exchange.reply.rcode == codes.RCODE_NXDOMAIN or qtype == codes.TYPE_ANY or found.signs == ONLINE:
+        return types != 0
+    return types >> (qtype if qtype < 64 else 0) & 1
 
 
 cdef void deny_delegation_signer(Context* context, Exchange* exchange, const Lookup* found) noexcept nogil:

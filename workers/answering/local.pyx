@@ -44,7 +44,7 @@ cdef Outcome answer_locally(Context* context, Exchange* exchange) noexcept nogil
         exchange.reply.edns_flags = exchange.query.edns_flags & codes.EDNS_FLAG_CO  # RFC 9824 section 5.1
 
     # Without its keys, a zone's answers would be bogus, and resolvers would cache that.
-    if found.signs == KEYLESS or in_zone and found.pattern_apex < 0 and found.apex.node.roles & UNAVAILABLE:
+    if found.signs == KEYLESS or in_zone and is_unavailable(&found):
         if first:
             exchange.reply.rcode, exchange.reply.extended_error = codes.RCODE_SERVFAIL, codes.EXTENDED_NOT_READY
     elif found.signing.mode == ONLINE and answer_about_signing(context, exchange, &found):
@@ -86,6 +86,11 @@ cdef Outcome answer_locally(Context* context, Exchange* exchange) noexcept nogil
         if stage != STAGE_DELEGATED:
             exchange.reply.flags |= codes.FLAG_AA
     return outcome
+
+
+cdef inline bint is_unavailable(const Lookup* found) noexcept nogil:
+    """Return whether the zone fails every query. One that falls through fails only in place of a denial."""
+    return found.pattern_apex < 0 and found.apex.node.roles & (UNAVAILABLE | OPEN_ZONE) == UNAVAILABLE
 
 
 cdef inline bint answer_about_signing(Context* context, Exchange* exchange, const Lookup* found) noexcept nogil:

@@ -103,7 +103,7 @@ cdef struct Generation:
     Records ns
     Records discovery  # the SVCB records of _dns.resolver.arpa
     int when_all_down
-    bint lacks_names
+    uint64_t unread_types  # a mask of the types that unread sources may add to zones; bit 0 stands for those above 63
     bint forwards_other_types
     bint has_one_pointer
 

@@ -64,7 +64,9 @@ cdef class View:
         generation.discovery = records_of(manifest.discovery)
         generation.identity = cursor_over(<bytes>manifest.identity, len(manifest.identity))
         generation.when_all_down = manifest.when_all_down
-        generation.lacks_names = manifest.lacks_names
+        if manifest.lacks_names:
+            types = range(64) if manifest.unread_types is None else manifest.unread_types
+            generation.unread_types = sum([<uint64_t>1 << <int>each for each in range(64) if each in types])
         generation.forwards_other_types = manifest.forwards_other_types
         generation.has_one_pointer = manifest.has_one_pointer
         generation.max_answers = manifest.max_answers

@@ -116,7 +116,8 @@ class NameInputs:
                 raise SegmentError(f"{self._files.directory / file}: damaged: it has no SOA")
             self.floors[zone_id(apex)] = int.from_bytes(soa[1][-20:-16])
         if not file and number in self._sourced:
-            apex, roles = self._configured.zones[number][0], (Role.ZONE, Role.UNAVAILABLE)
+            apex, falls_through = self._configured.zones[number]
+            roles = Role.OPEN_ZONE if falls_through else Role.ZONE, Role.UNAVAILABLE
             return memoryview(
                 b"".join(encode_entry(apex, role, Layer.ZONE_FILE, Pseudo.NOTHING, 0, b"") for role in roles)
             )

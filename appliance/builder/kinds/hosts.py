@@ -14,6 +14,7 @@ from appliance.sources.text import Document
 from appliance.store.layout import layout_of
 from shm.manifest import WhenAllDown
 from shm.names.entries import Layer, expand_plain_names
+from shm.primitives.rrset import AAAA, PTR, A
 from shm.primitives.wire_names import ROOT
 
 
@@ -34,6 +35,7 @@ class HostsSource(Source):
 
     kind = "hosts"
     holds_names = parses_keys_apart = True
+    adds_types = (A, AAAA, PTR)
     read_with = "hosts"
 
     def job(self, new: NewVersion) -> Job:

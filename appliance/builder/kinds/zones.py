@@ -40,6 +40,7 @@ class ZoneSource(Source):
     parser_version = 3
     holds_names = needs_a_key = may_include = may_be_many = True
     may_have_checks = False
+    adds_types = ()  # it adds only to its own zone, which is UNAVAILABLE until then
 
     def __init__(self, zone: Zone, file: Location, configured_below: list[bytes], found_below: list[bytes]) -> None:
         self._zones, self._found = (bytes(zone.name), *configured_below), tuple(found_below)

@@ -45,6 +45,8 @@ class Source:
     parser_version: ClassVar[int] = 1  # raise it when a file would be read otherwise, so that an upgrade reads it again
     may_include: ClassVar[bool] = False  # as a local file, it may name further files, which `included_files` finds
     holds_names: ClassVar[bool] = False  # its segment holds entries, which go into the name table
+    # The types of the records that it may add to any zone, or None for all. Zones do not deny them until it is read.
+    adds_types: ClassVar[tuple[int, ...] | None] = None
     may_have_checks: ClassVar[bool] = True  # its names may have health checks; False saves looking for them
     may_be_many: ClassVar[bool] = False  # there may be thousands of small ones, which are read and stored together
     may_be_huge: ClassVar[bool] = False  # so a reload publishes the new configuration without waiting for its rebuild

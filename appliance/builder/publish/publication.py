@@ -17,6 +17,7 @@ from appliance.builder.compile.name_table import read_annex
 from appliance.builder.compile.segment_dir import SegmentDir
 from appliance.builder.plan.kind import ZoneApex
 from appliance.builder.plan.plan import Plan
+from appliance.builder.plan.source import Source
 from appliance.builder.publish.journal import Contents, extend_journal
 from appliance.builder.publish.label_slots import LabelSlots
 from appliance.builder.publish.name_tables import NameTables
@@ -83,6 +84,21 @@ async def publish(
         raise OperatorError(f"cannot publish: unexpected {type(error).__name__}; the log has the details") from None
 
 
+def _types_added_by(unread: list[Source]) -> list[int] | None:
+    """An optional source counts only while the zones wait for another one that is read with it."""
+    groups = {source.read_with for source in unread if _is_read_with_others(source) and not source.is_optional}
+    awaited = [
+        each for each in unread if not each.is_optional or (_is_read_with_others(each) and each.read_with in groups)
+    ]
+    if any(source.adds_types is None for source in awaited):
+        return None
+    return sorted({rtype for source in awaited for rtype in source.adds_types or ()})
+
+
+def _is_read_with_others(source: Source) -> bool:
+    return bool(source.read_with) and source.key.place == "store"
+
+
 class _Draft:
     """Implements `Draft` from plan/kind.py for the kinds, and then writes the manifest."""
 
@@ -99,8 +115,8 @@ class _Draft:
 
     async def write(self, serials: Serials, tables: NameTables) -> Served:
         segment_dir, plan, last = self._segment_dir, self._plan, self._segment_dir.manifest
-        unread = (source for key, source in plan.sources.items() if key not in self._sources)
-        lacks_names = any(source.holds_names and not source.is_optional for source in unread)
+        unread = [source for key, source in plan.sources.items() if source.holds_names and key not in self._sources]
+        lacks_names = not all(source.is_optional for source in unread)
         before = None if lacks_names else self._last_table(tables)
         signed = next(filter(None, [await kind.signed_files(self) for kind in plan.kinds]), SignedFiles())
         (names, table), names_base = await tables.build(plan, self._sources, signed, self)
@@ -121,6 +137,7 @@ class _Draft:
             soa=plan.names.soa_rrset(plan.names.negative_ttl),
             ns=plan.names.ns_rrset(),
             lacks_names=lacks_names,
+            unread_types=_types_added_by(unread) if lacks_names else None,
             slot_labels=self._label_slots.labels,
             group_slots=self._group_slots.labels if self._group_slots.labels[1:] else [],
             build_record=msgspec.msgpack.encode(record),
