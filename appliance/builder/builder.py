@@ -336,7 +336,7 @@ class Builder:
 
 def _log_lack_of_names(before: Served | None, now: Served) -> None:
     if now.manifest.lacks_names and not (before and before.manifest.lacks_names):
-        log.warning("not ready: a source of local names has never been read, so whatever a zone lacks gets SERVFAIL")
+        log.warning("not ready: a source of local names has never been read, so some queries get SERVFAIL")
     elif before and before.manifest.lacks_names and not now.manifest.lacks_names:
         log.info("every source of local names has now been read")
 
