@@ -4,6 +4,8 @@ import ctypes
 import os
 import signal
 
+from appliance.system.libc import prctl
+
 _PR_SET_PDEATHSIG = 1
 _PR_SET_NAME = 15
 
@@ -15,13 +17,12 @@ def become_child(parent: int, title: str) -> None:
     """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    libc = ctypes.CDLL(None, use_errno=True)
-    if libc.prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL)):
-        raise OSError(ctypes.get_errno(), "cannot set the parent-death signal")
+    prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() != parent:  # the parent died before the prctl took effect
         os._exit(1)
     show_as(title)
 
 
 def show_as(title: str) -> None:
-    ctypes.CDLL(None).prctl(_PR_SET_NAME, title.encode())
+    name = ctypes.create_string_buffer(title.encode())
+    prctl(_PR_SET_NAME, ctypes.addressof(name))

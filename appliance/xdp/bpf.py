@@ -10,6 +10,8 @@ import platform
 import struct
 from collections.abc import Iterator
 
+from appliance.system.libc import libc
+
 HASH, ARRAY, XSKMAP = 1, 2, 17
 NO_PREALLOCATION, MAPPABLE = 1, 1 << 10
 
@@ -18,8 +20,6 @@ _MAP_CREATE, _UPDATE, _DELETE, _NEXT_KEY, _PROGRAM_LOAD, _LINK_CREATE, _LINK_UPD
 _XDP_PROGRAM, _XDP_ATTACHMENT = 6, 37
 _GENERIC, _NATIVE = 2, 4
 _NAME = b"shardns"
-
-_libc = ctypes.CDLL(None, use_errno=True)
 
 
 def create_map(kind: int, key_size: int, value_size: int, entries: int, flags: int = 0) -> int:
@@ -81,7 +81,7 @@ def _call(command: int, layout: str, *fields: int | bytes | ctypes.Array[ctypes.
     if not _SYSTEM_CALL:
         raise OSError(errno.ENOSYS, f"shardns has no XDP for {platform.machine()}")
     attributes = struct.pack(layout, *(ctypes.addressof(f) if isinstance(f, ctypes.Array) else f for f in fields))
-    result: int = _libc.syscall(ctypes.c_long(_SYSTEM_CALL), command, attributes, len(attributes))
+    result: int = libc.syscall(ctypes.c_long(_SYSTEM_CALL), command, attributes, len(attributes))
     if result < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
     return result

@@ -9,6 +9,7 @@ import struct
 import time
 from typing import NamedTuple
 
+from appliance.system.libc import libc
 from appliance.xdp.obstacles import explained, too_little_locked_memory
 from shm.xdp.queue import MEMORY_BYTES, Queue
 
@@ -75,7 +76,7 @@ def inherit_queue(descriptors: list[int], gates: int, number: int) -> QueueSocke
 
 
 def _bind(sock: socket.socket, *fields: int) -> None:
-    address, libc, pauses = struct.pack("=HHIII", _AF_XDP, *fields), ctypes.CDLL(None, use_errno=True), [*_BUSY_PAUSES]
+    address, pauses = struct.pack("=HHIII", _AF_XDP, *fields), [*_BUSY_PAUSES]
     while libc.bind(sock.fileno(), address, len(address)):
         if (code := ctypes.get_errno()) != errno.EBUSY or not pauses:
             raise OSError(code, os.strerror(code))
