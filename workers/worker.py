@@ -20,10 +20,12 @@ from workers.answering.view import View
 from workers.forwarding.firewall_link import FirewallLink
 from workers.forwarding.forwarder import Forwarder
 from workers.generations import next_view
+from workers.shutdown import SHUTDOWN_SECONDS
 from workers.signing.queue import SigningQueue
 from workers.signing.thread import SigningThread
 from workers.transfers.refusal_log import log_refused_transfers
-from workers.transfers.relay_link import SOCKET_NAME, RelayLink
+from workers.transfers.relay_link import RelayLink
+from workers.transfers.relay_messages import SOCKET_NAME
 from workers.transport.connections.role import Role
 from workers.transport.connections.server import ConnectionServer
 from workers.transport.slow_path import SlowPath
@@ -39,7 +41,6 @@ log = logging.getLogger(__name__)
 
 _HEARTBEAT_SECONDS = 1.0  # waking Python is nearly all that an idle worker costs
 _XDP_HEARTBEAT_SECONDS = 0.5
-SHUTDOWN_SECONDS = 2.5  # the time allowed after SIGTERM to finish the queries already received
 _PYTHON_NICENESS = 5  # when the UDP threads saturate the core, connections and transfers get a quarter of it
 
 

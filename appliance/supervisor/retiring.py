@@ -4,7 +4,7 @@ import os
 import signal
 import time
 
-from workers.worker import SHUTDOWN_SECONDS
+from workers.shutdown import SHUTDOWN_SECONDS
 
 _DRAIN_SECONDS = 0.1  # time for the old workers to empty the queues of retired sockets
 _KILL_AFTER_SECONDS = SHUTDOWN_SECONDS + 1

@@ -6,7 +6,8 @@ import dns.flags
 import dns.opcode
 
 from workers.answering.engine import Engine
-from workers.transfers.relay_link import Relayed, RelayLink, Verdict
+from workers.transfers.relay_link import RelayLink
+from workers.transfers.relay_messages import Relayed, Verdict
 from workers.transfers.tsig import checked_request
 
 

@@ -10,24 +10,13 @@ from contextlib import AbstractContextManager
 import msgspec
 import trio
 
+from workers.transfers.relay_messages import MOST_REQUESTS, Relayed, Verdict
+
 log = logging.getLogger(__name__)
 
-SOCKET_NAME = "relay"
-MOST_REQUESTS = 256  # at a time, from each worker
 _SECONDS = 25  # which is less than a connection waits for its answers
 _RETRY_SECONDS = 0.05
 _SERVFAIL = 2
-
-
-class Relayed(msgspec.Struct):
-    packet: bytes
-    client: bytes
-    key: bytes  # the name of the key that it is rightly signed with, or empty
-
-
-class Verdict(msgspec.Struct, frozen=True):
-    rcode: int
-    cause: str = ""  # for the client
 
 
 class RelayLink:

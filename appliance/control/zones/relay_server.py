@@ -12,7 +12,7 @@ import msgspec
 from appliance.builder.builder import Builder
 from appliance.errors import describe_os_error
 from appliance.system.state_dir import socket_address
-from workers.transfers.relay_link import SOCKET_NAME, Relayed, Verdict
+from workers.transfers.relay_messages import SOCKET_NAME, Relayed, Verdict
 
 log = logging.getLogger(__name__)
 

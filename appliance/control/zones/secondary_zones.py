@@ -14,7 +14,7 @@ from appliance.sources.pauses import time_text
 from shm.primitives.rrset import SOA
 from shm.primitives.wire_names import name_text
 from workers.addresses import client_text
-from workers.transfers.relay_link import Relayed, Verdict
+from workers.transfers.relay_messages import Relayed, Verdict
 from workers.wire.sections import sections_of
 
 log = logging.getLogger(__name__)

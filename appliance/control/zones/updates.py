@@ -14,7 +14,7 @@ from appliance.store.records import Standing, StoredRecords
 from appliance.system.logs import about
 from shm.primitives.wire_names import name_text
 from workers.addresses import client_text
-from workers.transfers.relay_link import Relayed, Verdict
+from workers.transfers.relay_messages import Relayed, Verdict
 
 log = logging.getLogger(__name__)
 
