@@ -23,6 +23,7 @@ from workers.generations import next_view
 from workers.shutdown import SHUTDOWN_SECONDS
 from workers.signing.queue import SigningQueue
 from workers.signing.thread import SigningThread
+from workers.ticks import until_tick
 from workers.transfers.refusal_log import log_refused_transfers
 from workers.transfers.relay_link import RelayLink
 from workers.transfers.relay_messages import SOCKET_NAME
@@ -102,7 +103,7 @@ class Worker:
                 self._connections.take_ticket_keys()
             for loop in self._xdp_loops:
                 loop.tend()
-            await trio.sleep(_XDP_HEARTBEAT_SECONDS if self._queues else _HEARTBEAT_SECONDS)
+            await trio.sleep(until_tick(_XDP_HEARTBEAT_SECONDS if self._queues else _HEARTBEAT_SECONDS))
 
     def _log_refusals(self) -> None:
         for engine in self._engines:

@@ -12,6 +12,7 @@ from appliance.builder.plan.plan import Plan
 from appliance.config.zone_files import folder_stamps
 from appliance.errors import OperatorError
 from appliance.sources.text import MAX_SAMPLES
+from workers.ticks import until_tick
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,7 @@ class Globs:
         while True:
             self._log_news(self._in_force())
             self._files.watch_folders(self._in_force().folders)  # so that a new file's writer is noticed
-            await asyncio.sleep(_POLL_SECONDS)
+            await asyncio.sleep(until_tick(_POLL_SECONDS))
             if self._missing or folder_stamps(self._in_force().folders) != self._in_force().folder_stamps:
                 async with configuring:
                     began = time.monotonic()

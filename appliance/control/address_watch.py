@@ -7,6 +7,7 @@ from collections.abc import Callable
 from appliance.config.values import ListenAddress
 from appliance.system.local_addresses import is_present
 from appliance.system.logs import about
+from workers.ticks import until_tick
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +22,7 @@ class AddressWatch:
     async def run(self) -> None:
         while True:
             self.check()
-            await asyncio.sleep(_POLL_SECONDS)
+            await asyncio.sleep(until_tick(_POLL_SECONDS))
 
     def check(self) -> dict[str, bool]:
         """Returns whether each address is present now, and logs what has changed."""

@@ -6,6 +6,7 @@ from collections import Counter
 
 from shm.board.board import Board
 from shm.primitives.wire_names import name_text
+from workers.ticks import until_tick
 
 _PAUSE_SECONDS = 2
 _NAMES_COUNTED = 2000
@@ -34,7 +35,7 @@ class BlockedSamples:
     async def run(self) -> None:
         while await self._wanted.wait():
             self._count([name for block in self._board.counter_blocks() for name in block.take_samples()])
-            await asyncio.sleep(_PAUSE_SECONDS)
+            await asyncio.sleep(until_tick(_PAUSE_SECONDS))
 
     def _count(self, names: list[bytes]) -> None:
         self._counts.update(names)

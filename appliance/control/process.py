@@ -37,6 +37,7 @@ from appliance.protocol.running_config import RunningConfig
 from appliance.sources.drains import Drainable
 from appliance.store.callers import Caller
 from shm.board.board import Board
+from workers.ticks import until_tick
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +75,7 @@ def run_control(start: Start) -> None:
 async def _send_heartbeats(board: Board) -> None:
     while True:
         board.builder_heartbeat.value += 1
-        await asyncio.sleep(_HEARTBEAT_SECONDS)
+        await asyncio.sleep(until_tick(_HEARTBEAT_SECONDS))
 
 
 class _Control:

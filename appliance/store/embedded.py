@@ -26,6 +26,7 @@ from appliance.store.interface import (
     key_text,
     too_large_error,
 )
+from workers.ticks import until_tick
 
 FORMAT_VERSION = 1
 KEPT_REVISIONS = 10_000
@@ -108,7 +109,7 @@ class EmbeddedStore:
                     if own != []:
                         listener(target, own)
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_POLL_SECONDS):
+                async with asyncio.timeout(until_tick(_POLL_SECONDS)):
                     await self._poll_now.wait()
 
     def poll_now(self) -> None:

@@ -31,6 +31,7 @@ from appliance.system import privileges
 from appliance.system.state_dir import socket_address
 from shm.board.board import LAYOUT_VERSION, Board
 from shm.board.ticket_keys import rotate_if_due
+from workers.ticks import until_tick
 
 if TYPE_CHECKING:
     from shm.xdp.queue import Queue
@@ -108,7 +109,7 @@ class Supervisor:
             self._board.timeline.mark_if_due()
             self._start_due(now)
             if now >= next_check:
-                next_check = now + _CHECK_SECONDS
+                next_check = now + until_tick(_CHECK_SECONDS)
                 self._check(children)
             if self._reload_wanted and self._board.builder_heartbeat.value and self._builder.pid:
                 self._reload_wanted = False

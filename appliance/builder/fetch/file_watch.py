@@ -23,6 +23,7 @@ from asyncinotify import Inotify, Mask
 
 from appliance.sources.text import is_database
 from appliance.system.logs import about
+from workers.ticks import until_tick
 
 log = logging.getLogger(__name__)
 
@@ -138,7 +139,7 @@ class FileWatch:
                         file.reported, self._whole_sizes[file.real] = file.seen, file_size(path)
                         changed(path)
             due = {path for path in due if path in polled and polled[path].seen != polled[path].reported}
-            await asyncio.sleep(_POLL_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS if due else until_tick(_POLL_SECONDS))
 
     def watch_folder(self, folder: str) -> str:
         """Returns its real path."""
