@@ -47,6 +47,9 @@ class _Document(msgspec.Struct, array_like=True):
     checksum: bytes
 
 
+_DOCUMENT = msgspec.msgpack.Decoder(_Document)
+
+
 class Segment:
     """A segment, mapped read-only. Opening it checks its framing and format; only `verify` reads every byte."""
 
@@ -55,7 +58,7 @@ class Segment:
         try:
             with path.open("rb") as file:
                 self._mapping = mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)
-            self._document = msgspec.msgpack.decode(self._mapping, type=_Document)
+            self._document = _DOCUMENT.decode(self._mapping)
         except OSError as error:
             raise SegmentError(f"{path}: {error.strerror}") from None
         except (ValueError, RecursionError, msgspec.DecodeError) as error:

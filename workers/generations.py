@@ -3,10 +3,14 @@
 import logging
 from pathlib import Path
 
+import msgspec
 import trio
 
+from shm.blocklist import index
 from shm.board.word import Word
-from shm.manifest import read_manifest
+from shm.domain_rules import DomainRules
+from shm.manifest import GroupEntry, Manifest, read_manifest
+from shm.names import table
 from shm.segment import SegmentError
 from workers.answering.view import View
 
@@ -14,6 +18,9 @@ log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 2  # after failing to map a generation
 _RECHECK_SECONDS = 30  # only a safeguard, since the builder or else the supervisor wakes us
+
+# msgspec studies a type when it first decodes it. Done here, before the fork, that saves each worker half a megabyte.
+msgspec.msgpack.Decoder(tuple[Manifest, DomainRules, GroupEntry, index.Head, table.Head])
 
 
 async def next_view(directory: Path, published: Word, current: View | None) -> View:

@@ -3,10 +3,12 @@
 import argparse
 import math
 import time
+from pathlib import Path
 from typing import Any, NoReturn
 
 from appliance import VERSION
 from appliance.cli import value_types as to
+from appliance.config.load import Flags, Origin, find_origin
 from appliance.system.logs import printable
 from shm.board.counters import RESULT_NAMES
 
@@ -53,6 +55,24 @@ def _add_shared_options(parser: argparse.ArgumentParser, prints: bool) -> None:
     parser.add_argument("--state-dir", metavar="DIR", help="in place of server.state_dir", **anywhere)
     if prints:
         parser.add_argument("--json", action="store_true", help="print the result as JSON", **anywhere)
+
+
+def origin_of(arguments: argparse.Namespace) -> Origin:
+    """The configuration file and the flags that the arguments name."""
+    flags = Flags(
+        cwd=str(Path.cwd()),
+        listen=arguments.listen,
+        hosts=arguments.hosts,
+        blocklists=arguments.blocklist,
+        workers=arguments.workers,
+        state_dir=arguments.state_dir,
+        db_file=arguments.db_file,
+        db_ipv4=arguments.db_block_ipv4,
+        db_ipv6=arguments.db_block_ipv6,
+        upstreams=arguments.upstream,
+        user=arguments.user,
+    )
+    return find_origin(arguments.config, flags)
 
 
 def check_usage(arguments: argparse.Namespace) -> None:

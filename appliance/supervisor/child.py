@@ -8,11 +8,12 @@ from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager, nullcontext, suppress
 
 from appliance.system.child_setup import become_child
-from appliance.system.logs import log_as
+from appliance.system.logs import change_role
 from shm.board.word import Word
 
 log = logging.getLogger(__name__)
 
+SUPERVISOR_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGCHLD)
 _STABLE_SECONDS = 5.0  # a child that lived this long was not in a crash loop
 _RESTART_DELAYS = (0.0, 0.0, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 5.0)  # in seconds, for each consecutive restart
 
@@ -48,7 +49,7 @@ class Child:
         parent = os.getpid()
         self._started, self._missed_checks = time.monotonic(), 0
         # Signals stay blocked until the child has replaced the supervisor's handlers.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, SUPERVISOR_SIGNALS)
         try:
             with open_inherited():
                 self.pid = os.fork()
@@ -121,7 +122,7 @@ class Child:
             become_child(parent, f"shardns-{self.role.partition(' ')[0]}")
             # SIGHUP stays blocked, so that it remains pending until the builder has installed its handler.
             signal.pthread_sigmask(signal.SIG_SETMASK, {signal.SIGHUP, *self._blocked})
-            log_as(self.role)
+            change_role(self.role)
             self._main()
             status = 0
         except BaseException:

@@ -1,14 +1,13 @@
 """How many cores this process may really use."""
 
 import math
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
-import psutil
-
 
 def allowed_cores() -> list[int]:
-    return sorted(psutil.Process().cpu_affinity())
+    return sorted(os.sched_getaffinity(0))
 
 
 def default_workers(proc: Path = Path("/proc/self")) -> int:

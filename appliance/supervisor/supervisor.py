@@ -1,7 +1,6 @@
 """The supervisor's main loop. It has no threads, event loop or gRPC, so it can safely fork at any moment."""
 
 import contextlib
-import gc
 import logging
 import math
 import os
@@ -17,8 +16,8 @@ from appliance.config.schema import Admin, Config
 from appliance.errors import OperatorError
 from appliance.protocol.builder_channel import BuilderChannel, CannotStart, CheckSockets, Reconfigure, Started, Upgrade
 from appliance.recorder.settings import Settings
-from appliance.supervisor import handover
-from appliance.supervisor.child import Child
+from appliance.supervisor import handover, preloading
+from appliance.supervisor.child import SUPERVISOR_SIGNALS, Child
 from appliance.supervisor.core_claims import CoreClaims
 from appliance.supervisor.cores import default_workers
 from appliance.supervisor.listeners import Listeners
@@ -28,6 +27,7 @@ from appliance.supervisor.retiring import Retiring
 from appliance.supervisor.systemd import Notifier
 from appliance.supervisor.worker_set import WorkerSet
 from appliance.system import privileges
+from appliance.system.collector import lasting_objects
 from appliance.system.state_dir import socket_address
 from shm.board.board import LAYOUT_VERSION, Board
 from shm.board.ticket_keys import rotate_if_due
@@ -42,7 +42,6 @@ _CHECK_SECONDS = 0.5
 _FAST_POLL_SECONDS = 0.005  # the polling interval while a worker set starts or retires
 _BUILDER_MISSED_CHECKS = 120  # a minute, which is tolerable since no query waits for the builder
 _NEW_WORKERS_TIMEOUT = 30  # seconds until a waiting command is told that the new workers do not serve
-_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGCHLD)
 
 
 class Resources(NamedTuple):
@@ -90,11 +89,13 @@ class Supervisor:
     def run(self) -> None:
         self._signals_in.setblocking(False)
         signal.set_wakeup_fd(self._signals_in.fileno(), warn_on_full_buffer=False)
-        for number in _SIGNALS:
+        for number in SUPERVISOR_SIGNALS:
             signal.signal(number, lambda *_: None)
         signal.pthread_sigmask(signal.SIG_SETMASK, ())
-        gc.freeze()  # otherwise a child's garbage collector would write to shared pages, and so copy them
         try:
+            preloading.load_for_all()
+            self._start_due(time.monotonic())
+            preloading.load_for_workers()
             self._supervise()
         finally:
             self._stop()
@@ -351,7 +352,8 @@ class Supervisor:
         listeners = self._listeners
         self._close_all_but([listeners.private["control"], *listeners.ports.values()])
         privileges.keep_only(privileges.NET_RAW)
-        from appliance.control.process import Start, run_control  # imported late, so only this child loads gRPC
+        with lasting_objects():
+            from appliance.control.process import Start, run_control  # imported late, so only this child loads gRPC
 
         assert self._builder_end
         sockets = listeners.private["control"], listeners.ports, listeners.addresses

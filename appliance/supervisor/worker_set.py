@@ -1,12 +1,11 @@
 """The workers and the firewall process, and what each does once it is forked."""
 
+import os
 import socket
 from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
-
-import psutil
 
 from appliance.supervisor.child import Child
 from appliance.supervisor.cores import allowed_cores
@@ -15,7 +14,6 @@ from appliance.system import privileges
 from appliance.system.state_dir import segments_dir, socket_address
 from shm.board.board import Board, WorkerState
 from workers.transport.connections.role import Role
-from workers.worker import Worker
 
 if TYPE_CHECKING:
     from shm.xdp.queue import Queue
@@ -101,6 +99,8 @@ class WorkerSet:
         self._board.firewall_pid.value = self._firewall.pid if self._firewall else 0
 
     def _run_worker(self, number: int, state: WorkerState) -> None:
+        from workers.worker import Worker  # preloading.py has imported it before the fork
+
         sockets, queues = self._listeners.of_worker(number), self._queues_of(number)
         if explain := self._listeners.private.get("explain"):
             sockets[explain] = Role()
@@ -108,7 +108,7 @@ class WorkerSet:
         privileges.keep_only()
         core, allowed = self._cores[number], allowed_cores()
         # The core may have been taken from the appliance since it was chosen.
-        psutil.Process().cpu_affinity([core if core in allowed else allowed[number % len(allowed)]])
+        os.sched_setaffinity(0, [core if core in allowed else allowed[number % len(allowed)]])
         private = partial(socket_address, self._state_dir)
         rings = self._board.rings(number, self._number)
         Worker(segments_dir(self._state_dir), self._board, state, rings, sockets, private, queues).run()

@@ -21,8 +21,10 @@ def printable(text: str) -> str:
 
 
 class _Formatter(logging.Formatter):
+    role = ""
+
     def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
-        record.priority = _PRIORITIES.get(record.levelno, 2)
+        record.priority, record.role = _PRIORITIES.get(record.levelno, 2), self.role
         return (_CLEAR_LINE if _progress and sys.stderr.isatty() else "") + printable(super().formatMessage(record))
 
     def formatException(self, ei: Any) -> str:  # noqa: N802
@@ -79,11 +81,17 @@ def log_as(role: str, level: int = logging.INFO) -> None:
     # Under journald, a line needs only its priority: the journal records the time itself.
     head = "<%(priority)d>" if _is_journal() else "%(asctime)s %(levelname)s "
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Formatter(f"{head}{role}: %(message)s", "%Y-%m-%dT%H:%M:%S"))
+    handler.setFormatter(_Formatter(f"{head}%(role)s: %(message)s", "%Y-%m-%dT%H:%M:%S"))
     handler.addFilter(_Throttle())
+    change_role(role)
     logging.basicConfig(level=level, handlers=[handler], force=True)
     for library in ("grpclib", "httpx"):  # httpx would log whole URLs, secrets and all
         logging.getLogger(library).setLevel(logging.WARNING)
+
+
+def change_role(role: str) -> None:
+    """Keep the log as it is, with another role before each message. A forked child then copies few pages for it."""
+    _Formatter.role = role
 
 
 def _is_journal() -> bool:

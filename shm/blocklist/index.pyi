@@ -1,9 +1,13 @@
 from pathlib import Path
 
+from msgspec import Struct
+
 from shm.blocklist.rules import RegexRule
 from shm.segment import Format
 
 FORMAT: Format
+
+class Head(Struct): ...
 
 class BlockIndex:
     @property

@@ -1,10 +1,14 @@
 from enum import IntEnum
 from pathlib import Path
 
+from msgspec import Struct
+
 from shm.segment import Format
 
 FORMAT: Format
 OVERLAY_FORMAT: Format
+
+class Head(Struct): ...
 
 class Role(IntEnum):
     OWN = ...

@@ -121,16 +121,25 @@ def test_the_steps_of_the_builder_know_no_kind_of_data(imports):
 
 def test_the_supervisor_can_fork_safely():
     probe = (
-        "import sys, psutil, appliance.cli.main, appliance.supervisor.startup;"
+        "import sys, psutil, appliance.cli.arguments, appliance.supervisor.startup, workers.worker;"
         "print(psutil.Process().num_threads(), {'grpclib', 'uvloop'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", probe], text=True) == "1 set()\n"
 
 
-def test_what_is_not_configured_is_not_imported():
+def loaded_with(*modules):
     probe = (
-        "import sys, appliance.cli.main, appliance.supervisor.startup, appliance.control.process; print(*sys.modules)"
+        f"import sys, appliance.cli.arguments, appliance.supervisor.startup, {', '.join(modules)}; print(*sys.modules)"
     )
-    imported = set(subprocess.check_output([sys.executable, "-c", probe], text=True).split())
-    large = {"cryptography", "dns", "dnslib", "httpx", "h11", "maxminddb", "prometheus_client", "re2"}
-    assert imported & {*large, "appliance.recorder.chunks"} == set()
+    return set(subprocess.check_output([sys.executable, "-c", probe], text=True).split())
+
+
+def test_what_is_not_configured_is_not_imported():
+    large = {"cryptography", "dns", "dnslib", "httpx", "h11", "maxminddb", "prometheus_client", "psutil", "re2"}
+    assert loaded_with("appliance.control.process", "workers.worker") & {*large, "appliance.recorder.chunks"} == set()
+
+
+def test_the_builder_starts_without_the_libraries_of_the_workers_and_the_metrics():
+    assert (
+        loaded_with("appliance.control.process", "appliance.control.web.site") & {"trio", "prometheus_client"} == set()
+    )

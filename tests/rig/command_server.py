@@ -114,7 +114,8 @@ def _serve(requests):
     import appliance.cli
 
     commands = [module.name for module in pkgutil.walk_packages(appliance.cli.__path__, "appliance.cli.")]
-    for name in (*commands, "appliance.supervisor.startup", "appliance.control.process", "appliance.builder.offline"):
+    processes = "appliance.supervisor.startup", "appliance.control.process", "workers.worker"
+    for name in (*commands, *processes, "appliance.builder.offline"):
         importlib.import_module(name)
     gc.freeze()
     children = {}  # each one's pid and the socket for its reports, by its pidfd
