@@ -121,6 +121,10 @@ class Server:
         """Return the PSS of all the server's processes, in bytes."""
         return sum(process.memory_full_info().pss for process in self._processes)
 
+    def private_memory(self, name: str) -> int:
+        """Return the bytes that the processes with this name share with no other, in all."""
+        return sum(process.memory_full_info().uss for process in self._processes if process.name() == name)
+
     def has_process(self, name: str) -> bool:
         with contextlib.suppress(psutil.NoSuchProcess):
             return any(process.name() == name for process in self._processes)
