@@ -9,7 +9,6 @@ from posix.time cimport CLOCK_MONOTONIC, CLOCK_REALTIME, clock_gettime, timespec
 cdef extern from * nogil:
     ctypedef unsigned long long uint128_t "unsigned __int128"
 
-    void prefetch "__builtin_prefetch" (const void* address)
     int leading_zeros "__builtin_clzll" (uint64_t value)
     uint64_t swap_bytes "__builtin_bswap64" (uint64_t value)
 
@@ -20,6 +19,14 @@ cdef extern from * nogil:
     void atomic_store "__atomic_store_n" (uint64_t* word, uint64_t value, int order)
     bint atomic_replace "__sync_bool_compare_and_swap" (uint64_t* word, uint64_t old, uint64_t new)
     void atomic_fence "__atomic_thread_fence" (int order)
+
+
+# GCC takes a function that only prefetches for one without effect, and drops its calls. The empty asm prevents that.
+cdef extern from * nogil:
+    """
+    #define shardns_prefetch(address) do { __builtin_prefetch(address); __asm__ volatile(""); } while (0)
+    """
+    void prefetch "shardns_prefetch" (const void* address)
 
 
 cdef extern from "<unistd.h>" nogil:
