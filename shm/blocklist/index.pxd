@@ -1,8 +1,8 @@
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from shm.primitives.cursor cimport Cursor, cursor_over, take, take_u16, take_u8
-from shm.primitives.name cimport Name
-from shm.primitives.native cimport uint128_t
+from shm.primitives.name cimport Name, depth_bit
+from shm.primitives.native cimport prefetch, uint128_t
 from shm.primitives.records cimport Records
 from shm.primitives.siphash cimport Digest, HashKey, SipState, sip_absorb, sip_finish, sip_start
 
@@ -121,8 +121,19 @@ cdef inline size_t network_bit(bint ipv6, uint128_t address) noexcept nogil:
     return 0x10000 | <size_t>(address >> 96) & 0xFFFF if ipv6 else <size_t>(address >> 16) & 0xFFFF
 
 
-cdef void prefetch_buckets(const Index* index, const Name* name) noexcept nogil
 cdef Cursor find_policy(const Index* index, Digest digest) noexcept nogil
+
+
+cdef inline void prefetch_buckets(const Index* index, const Name* name) noexcept nogil:
+    """Prefetch the bucket of the name, and of each of its suffixes that the list may have a rule for."""
+    cdef uint64_t depths = index.self_depths
+    cdef uint64_t home
+    cdef int depth
+    for depth in range(name.depth, 0, -1):
+        if depths & depth_bit(depth):
+            home = name.digests[depth].home
+            prefetch(home_bucket(&index.parts[home & index.part_mask], home))
+        depths = index.below_depths
 
 
 cdef class BlockIndex:

@@ -25,8 +25,8 @@ from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.stdint cimport uint32_t, uint64_t
 
 from shm.primitives.cursor cimport Cursor, cursor_over, take
-from shm.primitives.name cimport Name, depth_bit, hash_name, key_from_bytes, name_from_bytes
-from shm.primitives.native cimport address_of, prefetch
+from shm.primitives.name cimport Name, hash_name, key_from_bytes, name_from_bytes
+from shm.primitives.native cimport address_of
 from shm.primitives.siphash cimport Digest, HashKey
 
 FORMAT = Format("block-index", 2)
@@ -68,18 +68,6 @@ cdef inline Cursor policy_at(const Index* index, const Part* part, const uint64_
         number = part.wide[slot - part.slots]
     take(&policy, index.policy_starts[number] if number < index.policy_count else index.policies_size)
     return policy
-
-
-cdef void prefetch_buckets(const Index* index, const Name* name) noexcept nogil:
-    """Prefetch the bucket of the name, and of each of its suffixes that the list may have a rule for."""
-    cdef uint64_t depths = index.self_depths
-    cdef uint64_t home
-    cdef int depth
-    for depth in range(name.depth, 0, -1):
-        if depths & depth_bit(depth):
-            home = name.digests[depth].home
-            prefetch(home_bucket(&index.parts[home & index.part_mask], home))
-        depths = index.below_depths
 
 
 cdef class BlockIndex:

@@ -1,5 +1,6 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
+from shm.primitives.native cimport prefetch
 from shm.primitives.pthread cimport pthread_mutex_t
 
 
@@ -14,6 +15,8 @@ cdef enum:
     KEY_FLAGS = WITH_DO | WITH_CD | PROTECTED
 
     MAX_ANSWER = 65535 + 32
+    WAYS = 8  # slots in a bucket, which is one cache line
+    SHARD_HEAD = 128
     CLAIMS = 2048  # the size of the table in which workers claim the keys that they are fetching
 
 
@@ -59,7 +62,6 @@ cdef struct Shape:
 
 
 cdef Slot* find_answer(const Shape* shape, uint64_t hash, bint may_wait, Answer* answer) noexcept nogil
-cdef void prefetch_bucket(const Shape* shape, uint64_t hash) noexcept nogil
 cdef void prefetch_answer(const Shape* shape, uint64_t hash) noexcept nogil
 cdef void prefetch_insertion(const Shape* shape, uint64_t hash) noexcept nogil
 cdef void prefetch_eviction(const Shape* shape, uint64_t hash) noexcept nogil
@@ -79,6 +81,23 @@ cdef inline const Answer* answer_from(bytes answer) except NULL:
     if <size_t>len(answer) < sizeof(Answer) or <size_t>len(answer) != answer_size(head):
         raise ValueError("not an answer")
     return head
+
+
+cdef inline Shard* shard_of(const Shape* shape, uint64_t hash) noexcept nogil:
+    return <Shard*>(shape.shards + (hash & shape.shard_mask) * shape.shard_size)
+
+
+cdef inline Slot* slots_of(Shard* shard) noexcept nogil:
+    return <Slot*>(<uint8_t*>shard + SHARD_HEAD)
+
+
+cdef inline Slot* bucket_of(const Shape* shape, uint64_t hash) noexcept nogil:
+    return slots_of(shard_of(shape, hash)) + ((hash >> 32) * shape.buckets >> 32) * WAYS
+
+
+cdef inline void prefetch_bucket(const Shape* shape, uint64_t hash) noexcept nogil:
+    if shape.shards:
+        prefetch(bucket_of(shape, hash))
 
 
 cdef class Cache:

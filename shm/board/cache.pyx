@@ -35,9 +35,7 @@ cdef enum:
     SMALL = 2
     MAIN = 3
 
-    WAYS = 8  # slots in a bucket, which is one cache line
     BYTES_A_SLOT = 64  # one slot for every 64 bytes of cache, about the size of the smallest real answers
-    SHARD_HEAD = 128
     MAX_SHARDS = 64
     MIN_SHARD_BYTES = 1 << 18
     MOST_USES = 3
@@ -45,18 +43,6 @@ cdef enum:
     MOVED_BYTES = 1 << 16  # how many bytes of answers one insertion may move, which bounds its time
     LOCK_NANOSECONDS = 20000000  # long enough to wait for a preempted writer, but gives up on a stopped one
     CLOCK_LAG = 1000  # by how many milliseconds a claimant's reading of the clock may be older than another's
-
-
-cdef inline Shard* shard_of(const Shape* shape, uint64_t hash) noexcept nogil:
-    return <Shard*>(shape.shards + (hash & shape.shard_mask) * shape.shard_size)
-
-
-cdef inline Slot* slots_of(Shard* shard) noexcept nogil:
-    return <Slot*>(<uint8_t*>shard + SHARD_HEAD)
-
-
-cdef inline Slot* bucket_of(const Shape* shape, uint64_t hash) noexcept nogil:
-    return slots_of(shard_of(shape, hash)) + ((hash >> 32) * shape.buckets >> 32) * WAYS
 
 
 cdef inline Slot* slot_of(const Shape* shape, uint64_t hash) noexcept nogil:
@@ -91,11 +77,6 @@ cdef inline bint read_answer(const Shape* shape, Shard* shard, Slot slot, Answer
         return False
     read_ring(shape, shard, ring, slot.at, answer, sizeof(Answer) + answer.size)
     return True
-
-
-cdef void prefetch_bucket(const Shape* shape, uint64_t hash) noexcept nogil:
-    if shape.shards:
-        prefetch(bucket_of(shape, hash))
 
 
 cdef void prefetch_answer(const Shape* shape, uint64_t hash) noexcept nogil:

@@ -2,6 +2,7 @@ from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 from shm.primitives.cursor cimport Cursor
 from shm.primitives.name cimport Name, depth_bit
+from shm.primitives.native cimport prefetch
 from shm.primitives.records cimport Records
 
 
@@ -67,11 +68,16 @@ cdef inline bint may_matter_below(const Table* table, const Name* name, int dept
     return table.ancestor_filter[bit >> 3] >> (bit & 7) & 1
 
 
-cdef void prefetch_slot(const Table* table, const Name* name) noexcept nogil
 cdef bint prefetch_node(const Table* table, const Name* name) noexcept nogil
 cdef bint find_node(const Table* table, const Name* name, int depth, Node* node) noexcept nogil
 cdef Records find_rrset(const Node* node, uint16_t roles, uint16_t rtype) noexcept nogil
 cdef Records find_signatures(const Node* node, uint16_t roles, uint16_t covered) noexcept nogil
+
+
+cdef inline void prefetch_slot(const Table* table, const Name* name) noexcept nogil:
+    while table:
+        prefetch(table.slots + (name.digests[name.depth].home & table.slot_mask))
+        table = table.base
 
 
 cdef class NameTable:

@@ -35,12 +35,6 @@ OVERLAY_FORMAT = Format("name-overlay", 1)
 Head = msgspec.defstruct("Head", [("ancestor_depths", int), ("zone_depths", int, 2**64 - 1)])
 
 
-cdef void prefetch_slot(const Table* table, const Name* name) noexcept nogil:
-    while table:
-        prefetch(table.slots + (name.digests[name.depth].home & table.slot_mask))
-        table = table.base
-
-
 cdef bint prefetch_node(const Table* table, const Name* name) noexcept nogil:
     """Prefetch the name's node. Returns False if the table has none, and True if it very likely has one."""
     cdef Digest digest = name.digests[name.depth]

@@ -41,7 +41,7 @@ from workers.answering.groups cimport Group, find_id
 from workers.answering.online cimport settle_gaps
 from workers.answering.recording cimport record_query
 from workers.answering.refused_transfers cimport take_refusals
-from workers.answering.stages cimport decide, find_groups, look_ahead, prepare
+from workers.answering.stages cimport decide, find_groups, look_ahead, prefetch_slots, prepare
 from workers.answering.view cimport Generation, View
 from workers.signing.queue cimport SigningQueue
 from workers.wire.query cimport UNANSWERABLE, parse_query
@@ -236,6 +236,7 @@ cdef inline void begin_batch(Context* context, Exchange* exchanges, int count) n
     find_groups(context, exchanges, count)
     for number in range(count):  # one pass at a time, so that the queries' CPU cache misses overlap
         prepare(context, &exchanges[number])
+    prefetch_slots(context, exchanges, count)
     for number in range(count):
         look_ahead(context, &exchanges[number])
 

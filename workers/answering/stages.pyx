@@ -47,9 +47,8 @@ cdef void find_groups(const Context* context, Exchange* exchanges, int count) no
 
 
 cdef void prepare(const Context* context, Exchange* exchange) noexcept nogil:
-    """First pass: parse and hash the query, and prefetch its slot in each table."""
+    """First pass: parse and hash the query."""
     cdef const Generation* generation = context.generation
-    cdef int number
     exchange.parse_result = parse_query(exchange.packet, exchange.packet_size, &exchange.query)
     exchange.has_known_id = False
     if exchange.transport != UDP:
@@ -61,14 +60,28 @@ cdef void prepare(const Context* context, Exchange* exchange) noexcept nogil:
     if exchange.parse_result == codes.RCODE_NOERROR:
         exchange.lists = ListSet(NULL, 0, NO_LISTS) if is_paused(context, exchange.group) else exchange.group.lists
         hash_name(&exchange.query.name, &generation.key, generation.suffix_depths)
-        prefetch_slot(&generation.names, &exchange.query.name)
-        for number in range(exchange.lists.count):
-            prefetch_buckets(&generation.lists[exchange.lists.lists[number]].index, &exchange.query.name)
         if generation.forwards:
             exchange.servers = exchange.group.servers  # what most names get
             exchange.protects = generation.domains.rules[generation.domains.root].protects
             exchange.key = cache_key(generation, exchange, &exchange.query.name)
-            prefetch_bucket(context.cache, exchange.key)
+
+
+cdef void prefetch_slots(const Context* context, const Exchange* exchanges, int count) noexcept nogil:
+    """Second pass: prefetch each query's slot in each table.
+
+    A prefetch holds the processor up until its page is found, and only those that are close together wait at once.
+    """
+    cdef const Generation* generation = context.generation
+    cdef const Exchange* exchange
+    cdef int number, place
+    for number in range(count):
+        exchange = &exchanges[number]
+        if exchange.parse_result == codes.RCODE_NOERROR:
+            prefetch_slot(&generation.names, &exchange.query.name)
+            for place in range(exchange.lists.count):
+                prefetch_buckets(&generation.lists[exchange.lists.lists[place]].index, &exchange.query.name)
+            if generation.forwards:
+                prefetch_bucket(context.cache, exchange.key)
 
 
 cdef inline void identify(const Generation* generation, Exchange* exchange) noexcept nogil:
@@ -94,7 +107,7 @@ cdef inline bint is_from_explain(const Generation* generation, const Exchange* e
 
 
 cdef void look_ahead(const Context* context, const Exchange* exchange) noexcept nogil:
-    """Second pass: prefetch what the slots that `prepare` fetched point to."""
+    """Third pass: prefetch what those slots point to."""
     if exchange.parse_result != codes.RCODE_NOERROR:
         return
     if prefetch_node(&context.generation.names, &exchange.query.name):
@@ -105,7 +118,7 @@ cdef void look_ahead(const Context* context, const Exchange* exchange) noexcept 
 
 
 cdef void decide(Context* context, Exchange* exchange) noexcept nogil:
-    """Third pass: write the reply's records, and set the exchange's Reason."""
+    """Fourth pass: write the reply's records, and set the exchange's Reason."""
     cdef const Generation* generation = context.generation
     cdef const Query* query = &exchange.query
     clear_result(exchange)
