@@ -1,5 +1,6 @@
 """What the status page is given, and who may make changes through it."""
 
+import itertools
 import json
 import time
 from urllib.parse import quote
@@ -9,6 +10,7 @@ import pytest
 from tests.rig.admin import fetch
 from tests.rig.appliance import Appliance
 from tests.rig.machine import eventually, free_port
+from tests.rig.signing import sign_file
 
 TOKENS = {
     "writer": "",
@@ -238,3 +240,32 @@ def test_a_name_is_failing_only_if_it_has_no_address_left(appliance):
     eventually(lambda: not any(each["healthy"] for each in appliance.status()["health"]))
     failing = {each["cause"] for each in get(appliance, "state")["troubles"] if each["level"] == "failing"}
     assert failing == {f"every address of {name} is down" for name in ("dead.test", "*.dead.test")}
+
+
+def test_an_upstream_is_failing_only_if_its_list_has_no_other_left(appliance, upstreams):
+    dead, spared, good = f"127.0.0.1:{free_port()}", f"127.0.0.1:{free_port()}", upstreams().url
+    rule = f'[[forward.rule]]\ndomains = ["corp.example"]\nupstreams = ["{spared}", "{good}"]'
+    start(appliance, f'[forward]\nupstreams = ["{dead}"]\ntimeout = "300ms"\n{rule}')
+    names = (f"n{number}.{domain}" for number in itertools.count() for domain in ("corp.example", "other.example"))
+
+    def levels():
+        appliance.ask(next(names))
+        found = get(appliance, "state")["troubles"]
+        return len(found) == 2 and {each["level"]: each["cause"] for each in found}
+
+    found = eventually(levels)
+    assert (dead in found["failing"], spared in found["degraded"]) == (True, True)
+
+
+def test_signatures_that_are_not_valid_yet_count_as_failing(appliance):
+    sign_file(
+        appliance.directory / "zone",
+        "z.test",
+        "$TTL 60\n@ SOA ns host 1 1h 1h 1w 60\n@ NS ns.test.\n",
+        "-s",
+        "now+86400",
+    )
+    start(appliance, '[[zone]]\nname = "z.test"\nfile = "zone"')
+    assert [(each["level"], each["area"]) for each in get(appliance, "state")["troubles"]] == [
+        ("failing", "signatures")
+    ]

@@ -23,7 +23,7 @@ def state_of(appliance: Backend) -> dict[str, object]:
     sources = sorted(status.sources, key=lambda each: not each.error)
     return {
         "status": replace(status, health=health[:_SHOWN], sources=sources[:_SHOWN]),
-        "troubles": troubles_of(status, served.manifest.certificate if served else None, dead),
+        "troubles": troubles_of(status, served.manifest if served else None, dead),
         "totals": {"health": len(health), "sources": len(sources), "pops": pop_count, "groups": len(config.group)},
         "list_names": {each.location.label: each.name for each in config.blocklist if each.name},
         "pops": pops,

@@ -6,8 +6,9 @@ from typing import Literal
 
 from msgspec import Struct
 
+from appliance.control.zones.signing_status import NOT_VALID_YET
 from appliance.protocol.messages import StatusReport
-from shm.manifest import Certificate
+from shm.manifest import Certificate, Forwarding, Manifest
 
 Level = Literal["failing", "degraded", "notice"]  # some clients get no good answer; none yet; the operator's own doing
 
@@ -22,12 +23,13 @@ class Trouble(Struct, frozen=True):
     cause: str
 
 
-def troubles_of(status: StatusReport, certificate: Certificate | None, dead_names: list[str]) -> list[Trouble]:
+def troubles_of(status: StatusReport, manifest: Manifest | None, dead_names: list[str]) -> list[Trouble]:
     found = [
         *_of_processes(status),
+        *_of_upstreams(status, manifest.forwarding if manifest else None),
         *_of_answers(status, dead_names),
         *_of_data(status),
-        *_of_expiry(status, certificate),
+        *_of_expiry(status, manifest.certificate if manifest else None),
     ]
     # The status's own error repeats some of those.
     others = [part for part in (status.error or "").split("; ") if not any(part in each.cause for each in found)]
@@ -55,10 +57,18 @@ def _of_processes(status: StatusReport) -> Iterator[Trouble]:
     yield from (Trouble("degraded", "recording", each.error) for each in status.recording if each.error)
 
 
+def _of_upstreams(status: StatusReport, forwarding: Forwarding | None) -> Iterator[Trouble]:
+    """Clients get no answer once all the upstreams of one list fail, whether it is the general list or a rule's."""
+    failing = {number: each for number, each in enumerate(status.upstreams) if not each.healthy}
+    lists = map(set, forwarding.server_sets) if forwarding else []
+    without_spare = {number for each in lists if each <= failing.keys() for number in each}
+    for number, each in failing.items():
+        yield Trouble(
+            "failing" if number in without_spare else "degraded", "upstreams", f"{each.upstream}: {each.error}"
+        )
+
+
 def _of_answers(status: StatusReport, dead_names: list[str]) -> Iterator[Trouble]:
-    failing = [each for each in status.upstreams if not each.healthy]
-    level: Level = "failing" if len(failing) == len(status.upstreams) else "degraded"
-    yield from (Trouble(level, "upstreams", f"{each.upstream}: {each.error}") for each in failing)
     yield from (Trouble("failing", "health", f"every address of {name} is down") for name in dead_names)
     for each in (each for each in status.health if not each.healthy):
         yield Trouble("degraded", "health", f"{each.address} of {each.name} is down: {each.error}")
@@ -91,6 +101,7 @@ def _of_expiry(status: StatusReport, certificate: Certificate | None) -> Iterato
     for zone in status.signed_zones:
         if cause := zone.error or zone.warning:
             is_bogus = zone.state == "keyless" or (zone.seconds is not None and zone.seconds <= 0)
+            is_bogus |= cause.startswith(NOT_VALID_YET)
             yield Trouble("failing" if is_bogus else "degraded", "signatures", f"zone {zone.name}: {cause}")
 
 

@@ -20,6 +20,7 @@ from shm.primitives.wire_names import name_text
 log = logging.getLogger(__name__)
 
 MAX_LISTED = 100
+NOT_VALID_YET = "signatures in its file are not valid before"
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1, 60
 _REPLACED = (
     "other keys from the store have replaced those that it was signed with, which are now in {}; if the parent's DS is"
@@ -94,7 +95,7 @@ def _of_file(apex: bytes, built: Built, margin: float) -> SignedZoneReport:
     if left <= 0:
         report.error = f"signatures in its file expired at {moment}; sign it again"
     elif built.signed_from > time.time():
-        report.error = f"signatures in its file are not valid before {time_text(built.signed_from)}"
+        report.error = f"{NOT_VALID_YET} {time_text(built.signed_from)}"
     elif left <= margin:
         report.warning = f"signatures in its file expire at {moment}; sign it again"
     elif built.samples:
