@@ -1,4 +1,4 @@
-"""Builds with sanitizers, and fuzzes the targets one after the other. The status is 1 if anything was found."""
+"""Builds with sanitizers, and fuzzes one target on each core at a time. The status is 1 if anything was found."""
 
 import argparse
 import json

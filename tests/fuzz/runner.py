@@ -98,12 +98,15 @@ def write_hints(target):
     return {"seed_inputs": ",".join(files), "dict": "words"}
 
 
-def run(name, target_class, order):
-    """Fuzz one target in a child process and print the result. Return True if nothing was found."""
-    log = sanitized.BUILD / f"{name}.log"
+def log_of(name):
+    return sanitized.BUILD / f"{name}.log"
+
+
+def start(name, target_class, order):
+    """Fuzz one target in a child process, and return its pid."""
     if not (child := os.fork()):
         try:
-            os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o644), 1)
+            os.dup2(os.open(log_of(name), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o644), 1)
             os.dup2(1, 2)
             os.chdir(tempfile.mkdtemp())
             fuzz(name, target_class, order)
@@ -111,8 +114,14 @@ def run(name, target_class, order):
             traceback.print_exc()
         finally:
             ctypes.CDLL(None).exit(1)  # C's exit() makes libFuzzer save the input that it was running
-    _, status, usage = os.wait4(child, 0)
-    text = log.read_text(errors="replace")
+    return child
+
+
+def finish_one(running, order):
+    """Wait for one of the children, whose targets' names are in `running`. Return True if it has found nothing."""
+    child, status, usage = os.wait4(-1, 0)
+    name = running.pop(child)
+    text = log_of(name).read_text(errors="replace")
     if status:
         print(f"{name} FAILED", _NOISE.sub("", text), sep="\n", flush=True)
     elif order.replay:
@@ -127,7 +136,13 @@ def run(name, target_class, order):
 def main():
     order = SimpleNamespace(**json.loads(sys.argv[1]))
     print(f"seed {order.seed}; logs and failing inputs go to {sanitized.BUILD}", flush=True)
-    passed = [run(name, target, order) for name, target in load(order.targets or TARGETS).items()]
+    running, passed = {}, []
+    for name, target in load(order.targets or TARGETS).items():
+        if len(running) == len(os.sched_getaffinity(0)):
+            passed.append(finish_one(running, order))
+        running[start(name, target, order)] = name
+    while running:
+        passed.append(finish_one(running, order))
     return 0 if all(passed) else 1
 
 
