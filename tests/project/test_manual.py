@@ -15,7 +15,7 @@ from appliance.builder.kinds.table import FORMATS
 from appliance.cli.arguments import make_parser
 from appliance.config.schema import Config, Section
 from appliance.protocol import messages
-from tests.rig.appliance import Appliance
+from tests.rig.appliance import COMMAND_SERVER, Appliance
 from tests.rig.gravity import gravity_db
 from tests.rig.machine import ROOT
 from tests.rig.places import city, database
@@ -104,12 +104,22 @@ def test_the_example_serves_as_it_is(tmp_path):
 
 
 @pytest.mark.namespace
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_every_configuration_in_the_docs_serves(tmp_path, monkeypatch, name):
+@pytest.mark.parametrize("half", [0, 1])
+def test_every_configuration_in_the_docs_serves(tmp_path, monkeypatch, half):
+    """They share a namespace and the command server, since a test for each would take three times as long."""
     monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path / "state"))
-    text = re.sub(r'(?<=[":])/(?:etc|var|run)/(?:[\w-]+/)*', "", EXAMPLES[name])  # never the machine's own files
+    COMMAND_SERVER.enable()
+    assert len(EXAMPLES) > 2
+    for name in list(EXAMPLES)[half::2]:
+        print("Trying", name)
+        shutil.rmtree(tmp_path / "state", ignore_errors=True)
+        assert_serves(EXAMPLES[name], tmp_path / name)
+
+
+def assert_serves(configuration, directory):
+    text = re.sub(r'(?<=[":])/(?:etc|var|run)/(?:[\w-]+/)*', "", configuration)  # never the machine's own files
     table = tomllib.loads(text)
-    with Appliance(shutil.copytree(ROOT / "examples", tmp_path / "copy", ignore=lambda *_: ["state"])) as example:
+    with Appliance(shutil.copytree(ROOT / "examples", directory, ignore=lambda *_: ["state"])) as example:
         example.config.write_text(text)
         for file, content in files_named(table):
             path = example.directory / file.replace("*", "example.com")
