@@ -8,15 +8,15 @@ import tempfile
 from pathlib import Path
 
 from perf.rig.isolation import enter_private_network
-from tests.compat.sample import (
+from tests.compat.full_sample import (
     EXPLAIN_COMMANDS,
-    HISTORY_COMMANDS,
-    RELEASES,
+    PAST_QUERY,
+    QUESTIONS,
     STORE_COMMANDS,
-    Sample,
-    serving_downloads,
-    write_json,
+    FullSample,
+    serving_sources,
 )
+from tests.compat.sample import HISTORY_COMMANDS, RELEASES, write_json
 from tests.compat.stored_names import stored_names
 from tests.compat.surface import surface
 from tests.rig.etcd import Etcd, encode, etcd_binary
@@ -39,19 +39,21 @@ def running_etcd():
 def record_sample(archive, etcd=None):
     """The archive has the configuration, the files, the state directory, etcd's keys, and what was answered."""
     with scratch_directory() as directory:
-        with serving_downloads(), Sample(directory) as sample:
+        with serving_sources(), FullSample(directory) as sample:
             sample.write_files()
             sample.configure(etcd.section if etcd else "")
             sample.fill_store()
             sample.start()
             eventually(lambda: all(source["rules"] for source in sample.status()["sources"]))
             sample.report("reload")
+            sample.fill_history()
             commands = STORE_COMMANDS + ([] if etcd else HISTORY_COMMANDS)
             expected = {
-                "answers": sample.answers(),
+                "answers": sample.answers(QUESTIONS),
                 "contents": sample.contents(),
                 "store": sample.reports(commands),
                 "explanations": sample.reports(EXPLAIN_COMMANDS),
+                "past": sample.reports([PAST_QUERY]),
             }
         write_json(directory / "expected.json", expected)
         if etcd:

@@ -1,4 +1,4 @@
-"""The appliance that a release's samples are taken from. It has every kind of source, segment and key.
+"""An appliance with every kind of source, segment and key that the first release had.
 
 It runs in a network namespace, since the ports of its URLs are part of what it stores.
 """
@@ -157,9 +157,11 @@ class Sample(Appliance):
         """The rules of each source, and the health checks, as `status` has them.
 
         While etcd is down, the commands' sources that were never read are listed too, and a later release has more.
+        So are the pauses and the drains, which the answers show.
         """
         status = self.status()
         status["sources"] = [each for each in status["sources"] if each["rules"] or not each["error"]]
+        status["sources"] = [each for each in status["sources"] if each["kind"] not in ("pauses", "drains")]
         sources = [[each["source"], each["kind"], each["rules"], each["skipped"]] for each in status["sources"]]
         return sources + [[each["name"], each["address"], each["check"]] for each in status["health"]]
 

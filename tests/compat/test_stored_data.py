@@ -10,7 +10,8 @@ import tomllib
 import pytest
 
 from appliance.config.values import ListenAddress
-from tests.compat.sample import FILES, LARGE, RELEASES, Sample, serving_downloads
+from tests.compat.full_sample import FILES, serving_sources
+from tests.compat.sample import LARGE, RELEASES, Sample
 
 pytestmark = [pytest.mark.namespace, pytest.mark.parametrize("release", sorted(p.name for p in RELEASES.iterdir()))]
 
@@ -62,12 +63,14 @@ def assert_store_is_whole(sample, expected):
 
 def delete_files(sample):
     for name in FILES:
-        (sample.directory / name).unlink()
+        (sample.directory / name).unlink(missing_ok=True)  # an early release has fewer
 
 
 def test_a_state_directory_serves_with_its_sources_at_hand(unpack):
     sample, expected = unpack("embedded")
-    with serving_downloads(), sample:
+    past = expected.get("past", {})  # it is read before the start, at which old queries are deleted
+    assert fields_of(past, sample.reports(past)) == past
+    with serving_sources(), sample:
         assert_serves_as_before(sample.start(), expected)
         assert sample.report("reload")
         assert_store_is_whole(sample, expected)
@@ -102,7 +105,7 @@ def test_the_keys_in_etcd_serve_on_a_new_machine(unpack, request):
         etcd.put(base64.b64decode(key), base64.b64decode(value))
     sample.config.write_text(re.sub(r"endpoints = .*", f'endpoints = ["{etcd.url}"]', sample.config.read_text()))
     shutil.rmtree(sample.directory / "state")
-    with serving_downloads(), sample:
+    with serving_sources(), sample:
         sample.start().report("reload")
         assert_serves_as_before(sample, expected)
         assert_store_is_whole(sample, expected)
