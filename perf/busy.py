@@ -144,7 +144,7 @@ def main() -> None:
         server = stack.enter_context(servers.running(pinned(ours), scratch, _PORT))
         stack.enter_context(servers.running(pinned(theirs), scratch / "gdnsd", _PEER_PORT))
         works: dict[str, Callable[[], AbstractContextManager[object]]] = {
-            _PEER: contextlib.nullcontext,
+            _PEER: server.stopped,
             "Nothing": contextlib.nullcontext,
             "A /16 being transferred": partial(transferring, "1.10.in-addr.arpa"),
             "A million records being transferred": partial(transferring, "large.test"),
@@ -152,9 +152,7 @@ def main() -> None:
             "10,000 idle TCP connections": partial(connected, 10_000),
             "10,000 misses a second, the upstream silent": partial(flooding, names.take(10**5), 10_000),
         }
-        works = {
-            title: work for title, work in works.items() if arguments.only in title or work is contextlib.nullcontext
-        }
+        works = {title: work for title, work in works.items() if arguments.only in title or title in (_PEER, "Nothing")}
         results: dict[str, list[Timing]] = {title: [] for title in works}
         for title, work in arguments.rounds * list(works.items()):
             port = _PEER_PORT if title == _PEER else _PORT

@@ -125,6 +125,15 @@ class Server:
         """Return the bytes that the processes with this name share with no other, in all."""
         return sum(process.memory_full_info().uss for process in self._processes if process.name() == name)
 
+    @contextlib.contextmanager
+    def stopped(self) -> Iterator[None]:
+        """Keep all of the server's processes from running, so that their timers disturb no other server."""
+        with contextlib.ExitStack() as stack:
+            for process in self._processes:
+                process.suspend()
+                stack.callback(process.resume)
+            yield
+
     def has_process(self, name: str) -> bool:
         with contextlib.suppress(psutil.NoSuchProcess):
             return any(process.name() == name for process in self._processes)
