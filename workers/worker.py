@@ -141,7 +141,7 @@ class Worker:
     async def _take_queries(
         self, fast: Engine, slow: SlowPath, connections: ConnectionServer, outer: trio.Nursery
     ) -> None:
-        """Serve the sockets and switch to each new generation, until cancelled. Connections outlast that in `outer`."""
+        """Serve the sockets until cancelled. The connections outlast that in `outer`."""
 
         async def start(descriptor: int, loop: Loop) -> None:
             self._udp_servers.append(UdpServer(descriptor, loop))
@@ -164,13 +164,20 @@ class Worker:
             outer.start_soon(
                 connections.serve, [each for each in self._sockets.items() if each[0].type == socket.SOCK_STREAM]
             )
-            while True:
-                self._signing.start_if_needed(fast.view.manifest, outer)
-                self._state.generation.value = fast.view.manifest.generation
-                retired = [fast.view]
-                _switch(await next_view(self._directory, self._board.generation, retired[0]), fast, slow, connections)
-                # The last process to unmap a deleted file frees its pages, which for a large index takes long.
-                nursery.start_soon(trio.to_thread.run_sync, retired.clear)
+            outer.start_soon(self._follow_generations, fast, slow, connections, outer)
+            await trio.sleep_forever()
+
+    async def _follow_generations(
+        self, fast: Engine, slow: SlowPath, connections: ConnectionServer, nursery: trio.Nursery
+    ) -> None:
+        """Switch to each new generation. This goes on after SIGTERM, for as long as a connection may still ask."""
+        while True:
+            self._signing.start_if_needed(fast.view.manifest, nursery)
+            self._state.generation.value = fast.view.manifest.generation
+            retired = [fast.view]
+            _switch(await next_view(self._directory, self._board.generation, retired[0]), fast, slow, connections)
+            # The last process to unmap a deleted file frees its pages, which for a large index takes long.
+            nursery.start_soon(trio.to_thread.run_sync, retired.clear)
 
 
 def _switch(view: View, fast: Engine, slow: SlowPath, connections: ConnectionServer) -> None:

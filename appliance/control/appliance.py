@@ -176,10 +176,11 @@ class Appliance:
         return flushed
 
     async def lagging_workers(self) -> list[str]:
-        """Waits until every worker serves the newest generation. Returns an error if some still do not."""
-        generation, clock = self.board.generation.value, asyncio.get_running_loop().time
+        """Waits until every worker, retiring ones too, serves the newest generation. Returns an error if not."""
+        board, clock = self.board, asyncio.get_running_loop().time
+        generation = board.generation.value
         deadline = clock() + _SWITCH_TIMEOUT
-        while any(state.generation.value < generation for state in self.board.worker_states):
+        while any(state.generation.value < generation for state in (*board.worker_states, *board.retiring_states)):
             if clock() > deadline:
                 return [f"not every worker serves generation {generation} yet"]
             await asyncio.sleep(0.002)

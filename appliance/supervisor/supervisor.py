@@ -173,6 +173,9 @@ class Supervisor:
             self._board.generation.announce(self._board.generation.value)
         self._worker_set.reap()
         self._retiring.reap()
+        for state in self._board.retiring_states:
+            if state.pid.value not in self._retiring.pids:
+                state.generation.value = 0
         self._recording.reap()
         if self._origin.flags.preflight and (
             crashed or any(state.restarts.value for state in self._board.worker_states)

@@ -190,6 +190,13 @@ class Board:
         """The state of each worker in the current worker set."""
         return [self.worker_state(number, self.worker_set.value) for number in range(self.workers.value)]
 
+    @property
+    def retiring_states(self) -> list[WorkerState]:
+        """The state of each worker of the set before the current one that has not ended yet."""
+        numbers = range(self.most_workers.value if self.worker_set.value else 0)
+        states = (self.worker_state(number, self.worker_set.value - 1) for number in numbers)
+        return [state for state in states if state.generation.value]
+
     def counter_blocks(self, number: int | None = None) -> list[CounterBlock]:
         """Return every counter block that the workers with this number have ever used, or those of all workers."""
         numbers = range(self.most_workers.value) if number is None else [number]

@@ -5,15 +5,19 @@ import os
 import pwd
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
+import dns.edns
+import dns.message
+import dns.query
 import psutil
 import pytest
 
-from tests.rig.appliance import SHARDNS, Appliance
+from tests.rig.appliance import SHARDNS, Appliance, records
 from tests.rig.load import under_dnsperf
 from tests.rig.machine import ROOT, eventually, free_port, require
 from tests.rig.upstream import reply_to
@@ -185,3 +189,36 @@ def open_to_all(path):
             path.mkdir(parents=True, exist_ok=True)
             if any(Path(f"/proc/self/fd/{kept}").iterdir()):
                 subprocess.run(["mount", "-c", "--bind", f"/proc/{os.getpid()}/fd/{kept}", path], check=True)
+
+
+def test_a_retiring_worker_serves_the_changes_that_are_reported_as_served(appliance, upstreams):
+    """A query that waits for a silent upstream keeps the old worker's connection open for a second or two."""
+    silent = upstreams(lambda _: None).url
+    sections = f'{HOSTS}[[zone]]\nname = "in.test"\n[forward]\nupstreams = ["{silent}"]\ntimeout = "20s"\n'
+    sections += '[cache]\nsize = "{}MB"'
+    appliance.configure(sections.format(1), workers=1)
+    appliance.start()
+
+    def attempt(number):
+        def ask(name, **options):
+            return dns.query.tcp(dns.message.make_query(name, "A", **options), "", 10, sock=sock)
+
+        def is_told_to_leave():
+            reply = ask("a.test", options=[dns.edns.GenericOption(dns.edns.OptionType.KEEPALIVE, b"")])
+            return reply.options[0].to_wire() == bytes(2)
+
+        with socket.create_connection((appliance.host, appliance.port), 10) as sock:
+            dns.query.send_tcp(sock, dns.message.make_query("waits.example", "A"))
+            assert not is_told_to_leave()
+            appliance.configure(sections.format(number), workers=1)
+            appliance.process.send_signal(signal.SIGHUP)
+            with contextlib.suppress(
+                ConnectionError, EOFError, dns.query.BadResponse
+            ):  # on a slow machine, it ends first
+                eventually(is_told_to_leave)
+                appliance.report("host", "add", "192.0.2.9", f"new{number}.in.test")
+                return ask(f"new{number}.in.test")
+        appliance.report("reload")  # which waits for the old worker's end
+        return None
+
+    assert records(next(filter(None, map(attempt, range(2, 12))))) == ["192.0.2.9"]
