@@ -13,7 +13,7 @@ from appliance.sources.text import Document, SourceError
 # In quotes, a comma separates nothing and a space is not trimmed. Until a value is split, these two code points stand
 # for them. They are surrogates that no decoded file can hold.
 _HIDE, _SHOW = str.maketrans(", ", "\ud800\ud801"), str.maketrans("\ud800\ud801", ", ")
-_PIECE = re.compile(r'"(?P<quoted>(?:\\.|[^"\\])*+)"|(?P<comment>(?<!\S)#.*)|(?P<open>")|\s')
+_PIECE = re.compile(r'"(?P<quoted>(?:\\.|[^"\\])*)"|(?P<comment>(?<!\S)#.*)|(?P<open>")|\s')
 _ESCAPES = {'"': '"', "\\": "\\", "t": "\t", "n": "\n", "r": "\r", "b": "\b", "e": "\x1b"}
 _BLOCK_START = re.compile(r"[^=]*\s\{")
 

@@ -9,8 +9,9 @@ from shm.blocklist.rules import Kind, Mode
 
 MARKS = re.compile(r"(?:--)?[a-zA-Z-]+\s*=")
 
+# The lookahead and \3 stand for a possessive group, which Python before 3.11.5 gets wrong. Debian 12 has 3.11.2.
 _RULE = re.compile(
-    r"(?:--)?(address|local|server|ipset|nftset)\s*=\s*/(.*)/((?:[^/\s]|(?<=,) ++)*+)(?:\s+#.*)?", re.IGNORECASE
+    r"(?:--)?(address|local|server|ipset|nftset)\s*=\s*/(.*)/(?=((?:[^/\s]|(?<=,) ++)*))\3(?:\s+#.*)?", re.IGNORECASE
 )
 
 
