@@ -31,6 +31,7 @@ missing=$(lacking chromedriver:chromium-driver chromium:chromium clang:clang cur
     ethtool:ethtool git:git ip:iproute2 ipset:ipset mount:mount named-checkzone:bind9-utils nft:nftables openssl:openssl \
     man:man-db setpriv:util-linux systemd-analyze:systemd systemd-nspawn:systemd-container dbus-daemon:dbus \
     systemd-socket-activate:systemd taskset:util-linux unshare:util-linux)
+[ -e /etc/protocols ] || missing="$missing netbase"
 [ -e /usr/include/openssl/ssl.h ] || missing="$missing libssl-dev"
 for need in $linked; do
     program=$unpacked/usr/sbin/${need%:*}

@@ -21,6 +21,15 @@ _NAMES = 1000
 _FLOOD_DEPTH = 64
 
 
+def offer_only(context: ssl.SSLContext, group: str) -> None:
+    """Choose the key exchange. Debian 12's Python cannot name X25519, but its OpenSSL offers that first anyway."""
+    try:
+        context.set_ecdh_curve(group)
+    except ssl.SSLError:
+        if group != "X25519":
+            raise
+
+
 def names() -> list[str]:
     return [f"name-{number}.test" for number in range(_NAMES)]
 
@@ -56,7 +65,7 @@ class TlsClient:
     def __init__(self, port: int, is_http: bool) -> None:
         self._port, self._context = port, ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         self._context.check_hostname, self._context.verify_mode = False, ssl.CERT_NONE
-        self._context.set_ecdh_curve("X25519")
+        offer_only(self._context, "X25519")
         self._context.set_alpn_protocols(["h2" if is_http else "dot"])
         self._request = dns.message.make_query(names()[0], "A").to_wire(prepend_length=True)
         if is_http:

@@ -10,6 +10,7 @@ import struct
 import psutil
 import pytest
 
+from perf.loads.encrypted_clients import offer_only
 from tests.rig.appliance import outcome
 from tests.rig.connections import PREFACE, Listening, frame, framed, is_closed, query, replies, target
 from tests.rig.machine import eventually
@@ -48,7 +49,7 @@ def server(tmp_path, request):
 
 def client_hello(server, group="X25519"):
     context, output = server.context(), ssl.MemoryBIO()
-    context.set_ecdh_curve(group)
+    offer_only(context, group)
     with contextlib.suppress(ssl.SSLWantReadError):
         context.wrap_bio(ssl.MemoryBIO(), output, server_hostname="dns.test").do_handshake()
     return output.read()
@@ -103,7 +104,7 @@ def test_handshakes_are_limited_in_number_and_in_time(server):
 def test_more_clients_than_the_limit_may_connect_at_once(server):
     """Each sends its last message as soon as it can, but the worker finds all the hellos waiting together."""
     (worker,), context, clients = server.children("worker"), server.context(), []
-    context.set_ecdh_curve("X25519")
+    offer_only(context, "X25519")
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     opened = [server.open("tls", source=f"127.1.{number // 200}.{number % 200 + 1}") for number in range(1200)]
     worker.suspend()

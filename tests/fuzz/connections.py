@@ -12,6 +12,7 @@ from workers.transport.connections.hpack import FieldDecoder
 
 from appliance.sources.certificates import read_pair
 from appliance.sources.text import Document
+from perf.loads.encrypted_clients import offer_only
 from tests.fuzz.fences import fenced
 from tests.fuzz.served import Served
 from tests.rig.connections import (
@@ -210,7 +211,7 @@ class TlsRecords:
         self._service.settings.tls = TlsContext(pair.chain, pair.key)
         self._context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         self._context.check_hostname, self._context.verify_mode = False, ssl.CERT_NONE
-        self._context.set_ecdh_curve("X25519")
+        offer_only(self._context, "X25519")
         header, hello = proxy_header("10.0.0.1"), b"\x16\3\1\0\x30\1\0\0\x2c\3\3" + bytes(42)
         self.seeds = [b"\x10" + hello, b"\x11" + header + hello, b"\x12" + framed(), b"\x23" + header + framed()]
 

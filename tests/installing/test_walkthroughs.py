@@ -91,7 +91,8 @@ def test_a_resolver_for_a_home_or_an_office(tmp_path, package):
         server = network.machine("server", "192.168.1.2/24").upload(package)
         server.write("/etc/ssl/certs/ca-certificates.crt", authority.path.read_text())
         server.write("/etc/systemd/resolved.conf", "[Resolve]\nDNS=192.168.1.1\nLLMNR=no\n")
-        server.run("dpkg -i /var/cache/apt/archives/systemd-resolved_*.deb && systemctl restart systemd-resolved")
+        server.run("dpkg -i --force-confold /var/cache/apt/archives/systemd-resolved_*.deb")
+        server.run("systemctl restart systemd-resolved")
         assert "127.0.0.53" in server.run("ss -lnu")
 
         def after(step):
