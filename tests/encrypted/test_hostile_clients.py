@@ -124,9 +124,9 @@ def test_more_clients_than_the_limit_may_connect_at_once(server):
 @pytest.mark.parametrize("is_retry", [False, True])
 def test_a_hello_that_claims_to_be_huge_is_refused_at_once(server, is_retry):
     sock = server.open("tls")
-    if is_retry:  # a key share for X448 makes the server ask for another
-        only_x448, both = map(bytes.fromhex, ["000b000403000102 000a00040002001e", "000b00020100 000a00060004001e001d"])
-        sock.sendall(client_hello(server, "X448").replace(only_x448, both))
+    if is_retry:  # a key share for P-521 makes the server ask for another
+        only_p521, both = map(bytes.fromhex, ["000b000403000102 000a000400020019", "000b00020100 000a000600040019001d"])
+        sock.sendall(client_hello(server, "secp521r1").replace(only_p521, both))
         assert sock.recv(4096)[11:15] == bytes.fromhex("cf21ad74")
     sock.sendall(b"\x14\3\3\0\1\1" * is_retry + b"\x16\3\3\0\6\1" + (131000).to_bytes(3) + b"\3\3")
     sock.settimeout(8)  # less than a handshake may take
