@@ -49,5 +49,5 @@ def _map(directory: Path, current: View | None) -> View | str:
     """
     try:
         return View(directory, read_manifest(directory), current)
-    except SegmentError as error:
+    except (SegmentError, OSError, ImportError) as error:  # a late import fails while descriptors have run out
         return str(error)

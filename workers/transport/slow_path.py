@@ -41,10 +41,12 @@ class SlowPath:
 
     def relay(self, packet: bytes, client: bytes, send: Callable[[bytes], None]) -> None:
         """Have an UPDATE or a NOTIFY answered."""
-        from workers.transfers.relay import relay  # likewise
-
         try:
+            from workers.transfers.relay import relay  # likewise
+
             relay(self.engine, self.link, packet, client, send)
+        except (OSError, ImportError) as error:  # as when descriptors have run out; the client will ask again
+            log.error("an UPDATE or a NOTIFY is dropped: %s", error)
         except Exception:  # one packet must not end the worker
             log.exception("an UPDATE or a NOTIFY failed")
 
@@ -73,6 +75,8 @@ class SlowPath:
             try:
                 for message in filter(None, self.transfers.answer(waiting.packet, waiting.client, stream=False)):
                     waiting.send(self.engine, message)
+            except (OSError, ImportError) as error:
+                log.error("a secondary's query is dropped: %s", error)
             except Exception:  # one packet must not end the worker
                 log.exception("a secondary's query failed")
         elif miss:
