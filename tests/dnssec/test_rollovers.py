@@ -92,11 +92,13 @@ def test_a_fleet_validates_at_every_step_of_a_rollover(appliance, etcd, tmp_path
 
 
 def test_signing_ends_only_after_the_ds_has_gone(appliance, tmp_path):
-    appliance.configure(f"{QUICK}{ZONE}sign = true\n", workers=1)
+    # Unbound rounds TTLs up to whole seconds, and trusts a key for its own TTL after the DS has left its cache.
+    settings = QUICK.replace("parent_ttl = 3", "parent_ttl = 7")
+    appliance.configure(f"{settings}{ZONE}sign = true\n", workers=1)
     old = anchors_of(appliance.start(), "z.test")
     with under_a_parent(tmp_path, appliance) as (set_ds, validator), validating_throughout(validator) as verdicts:
         assert "its sign is true" in appliance.run("dnssec", "unsign", "z.test").stderr
-        appliance.configure(QUICK + ZONE, workers=1)
+        appliance.configure(settings + ZONE, workers=1)
         appliance.report("reload")
         assert "it is still signed" in appliance.status()["signed_zones"][0]["warning"]
         assert appliance.lookup("z.test", "CDS") != ["0 0 0 00"]
@@ -114,7 +116,7 @@ def test_signing_ends_only_after_the_ds_has_gone(appliance, tmp_path):
         eventually(lambda: len(verdicts) > asked + 60)
     assert set(verdicts) == {"secure", "insecure"}
     assert appliance.status()["signed_zones"] == []
-    appliance.configure(f"{QUICK}{ZONE}sign = true\n", workers=1)
+    appliance.configure(f"{settings}{ZONE}sign = true\n", workers=1)
     appliance.report("reload")
     assert delv(appliance, new := anchors_of(appliance, "z.test"), "www.z.test") == "secure"
     assert new != old
